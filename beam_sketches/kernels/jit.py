@@ -1,0 +1,27 @@
+"""The one way that a loop gets compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def jit_with(**options: Any) -> Callable[[Function], Function]:
+    """Return a decorator like `jit` that passes further options to numba."""
+
+    def decorate(function: Function) -> Function:
+        settings = {"nogil": True, "error_model": "numpy", **options}
+        try:
+            return cast(Function, numba.njit(cache=True, **settings)(function))
+        except RuntimeError:
+            # No cache folder is writable, as on many workers.
+            return cast(Function, numba.njit(**settings)(function))
+
+    return decorate
+
+
+def jit(function: Function) -> Function:
+    """Compile on first use, release the GIL, and cache the machine code where possible."""
+    return jit_with()(function)
