@@ -1,0 +1,146 @@
+"""The interface that every family of range-summable random variables shares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Cells: TypeAlias = NDArray[np.int64]
+Shape: TypeAlias = int | Sequence[int]
+
+MAX_BITS = 62
+
+
+class Variates(ABC):
+    """`copies` independent arrays of random variables, one variable a cell, none of them stored.
+
+    A family implements `_range_sum`, and `_value` too where it has a faster way. Both are given
+    checked, C-contiguous int64 arrays of shape (n, axes) and return shape (n, copies).
+
+    Attributes:
+        shape: The cells on each axis, numbered from zero.
+        bits: On each axis, the log2 of the smallest power of two that holds its cells.
+    """
+
+    _max_axes: ClassVar[int | None] = None
+    _why_no_more_axes: ClassVar[str] = "no way to sum its ranges on more is known"
+
+    def __init__(self, shape: Shape, copies: int = 1, seed: int = 0) -> None:
+        self.shape = checked_shape(shape)
+        if self._max_axes is not None and len(self.shape) > self._max_axes:
+            limit = "one axis" if self._max_axes == 1 else f"at most {self._max_axes} axes"
+            raise ValueError(
+                f"{type(self).__name__} takes {limit}, not {len(self.shape)}: "
+                f"{self._why_no_more_axes}"
+            )
+        self.bits = tuple((cells - 1).bit_length() for cells in self.shape)
+        self.copies = checked_integer("copies", copies, 1, 2**31 - 1)
+        self.seed = checked_integer("seed", seed, 0, 2**64 - 1)
+
+    def value(self, points: ArrayLike) -> NDArray[Any]:
+        """Return the variables of n cells, with shape (n, copies).
+
+        `points` is one cell (axes,) or many (n, axes); on one axis, a scalar or (n,) too.
+        """
+        return self._value(checked_points(points, self.shape))
+
+    def range_sum(self, lo: ArrayLike, hi: ArrayLike) -> NDArray[Any]:
+        """Return the sums over n half-open ranges [lo, hi), with shape (n, copies).
+
+        `lo` and `hi` are shaped like the points of `value`; a single one serves all n ranges.
+        """
+        return self._range_sum(*_checked_ranges(lo, hi, self.shape))
+
+    @abstractmethod
+    def _range_sum(self, lo: Cells, hi: Cells) -> NDArray[Any]:
+        """Sum ranges that lie in the universe. Some may be empty."""
+
+    def _value(self, points: Cells) -> NDArray[Any]:
+        return self._range_sum(points, points + 1)
+
+    def _options(self) -> dict[str, Any]:
+        """The family's own keyword arguments, for `repr`."""
+        return {}
+
+    def __repr__(self) -> str:
+        settings = {"copies": self.copies, "seed": self.seed, **self._options()}
+        shown = ", ".join(f"{name}={value!r}" for name, value in settings.items())
+        return f"{type(self).__name__}({self.shape}, {shown})"
+
+
+def checked_integer(name: str, value: object, least: int, most: int) -> int:
+    """Return `value` as an int, or raise unless it is an integer from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must be from {least} to {most}, not {value}")
+    return int(value)
+
+
+def checked_shape(shape: Shape, max_bits: int = MAX_BITS) -> tuple[int, ...]:
+    """Return a shape as a tuple of ints. A single number means one axis."""
+    sizes = np.atleast_1d(np.asarray(shape, dtype=object))
+    if len(sizes) == 0:
+        raise ValueError("a shape needs at least one axis")
+    return tuple(checked_integer("an axis's cells", size, 1, 2**max_bits) for size in sizes)
+
+
+def checked_points(points: ArrayLike, shape: tuple[int, ...]) -> Cells:
+    """Return cells of the universe as an (n, axes) array."""
+    return _checked_coordinates("point", points, shape, slack=0)
+
+
+def _checked_ranges(lo: ArrayLike, hi: ArrayLike, shape: tuple[int, ...]) -> tuple[Cells, Cells]:
+    starts = _checked_coordinates("lo", lo, shape, slack=1)
+    stops = _checked_coordinates("hi", hi, shape, slack=1)
+    if len(starts) != len(stops):
+        if 1 not in (len(starts), len(stops)):
+            raise ValueError(f"lo has {len(starts)} rows but hi has {len(stops)}")
+        starts, stops = (side.copy() for side in np.broadcast_arrays(starts, stops))
+    if (starts > stops).any():
+        row, axis = np.argwhere(starts > stops)[0]
+        raise ValueError(
+            f"row {row}, axis {axis}: the range [{starts[row, axis]}, {stops[row, axis]}) "
+            "is reversed"
+        )
+    return starts, stops
+
+
+def _checked_coordinates(name: str, values: ArrayLike, shape: tuple[int, ...], slack: int) -> Cells:
+    """Check whole numbers from 0 to the last cell plus `slack`."""
+    array = np.asarray(values)
+    if array.dtype.kind == "f" and not isinstance(values, np.ndarray):
+        array = np.asarray(values, dtype=object)  # One float in a list must not round its ints.
+    if array.ndim < 2 and (len(shape) == 1 or array.size in (0, len(shape))):
+        array = array.reshape(-1, len(shape))
+    if array.ndim != 2 or array.shape[1] != len(shape):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the universe has {len(shape)} "
+            f"{'axis' if len(shape) == 1 else 'axes'}: expected (n, {len(shape)})"
+        )
+    if array.dtype.kind not in "iu":
+        array = _whole_numbers(name, array)
+    # Unsigned against signed 64-bit integers would be compared as floats by older NumPy.
+    last = np.array(shape, dtype=np.uint64 if array.dtype == np.uint64 else np.int64) - (1 - slack)
+    outside = (array < 0) | (array > last)
+    if outside.any():
+        row, axis = np.argwhere(outside)[0]
+        raise ValueError(
+            f"row {row}, axis {axis}: {name} {array[row, axis]} is outside the universe "
+            f"[0, {shape[axis]})"
+        )
+    return np.require(array, np.int64, ["C", "W"])
+
+
+def _whole_numbers(name: str, array: NDArray[Any]) -> NDArray[Any]:
+    if array.dtype.kind == "f" and (np.abs(array) <= 2.0**62).all() and (array % 1 == 0).all():
+        return array.astype(np.int64)
+    whole = np.empty(array.shape, dtype=object)
+    for (row, axis), item in np.ndenumerate(array):
+        value = item.item() if isinstance(item, np.generic) and array.dtype.kind != "M" else item
+        if not (type(value) is int or (isinstance(value, float) and value.is_integer())):
+            raise ValueError(f"row {row}, axis {axis}: {name} {value!r} is not an integer")
+        whole[row, axis] = int(value)
+    return whole
