@@ -1,0 +1,83 @@
+"""Events, in the user's units and as cells."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketches.errors import InvalidEvent
+
+
+class Box(NamedTuple):
+    """One event: `weight` on every cell of [lo, hi), or without `hi` on the cell at `lo`."""
+
+    lo: Any
+    hi: Any = None
+    weight: float = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """A batch of events as columns, passed through a pipeline as one element.
+
+    Attributes:
+        lo: Lower corners: (n, d), or (n,) on one axis. Axes of different types can come as a
+            structured array, a frame, or a mapping from axis name to column.
+        hi: Upper corners in the same form, or None for single cells.
+        weight: One number for all, or one a row.
+        inclusive: Whether `hi` itself is covered: one bool, or one an axis. A single cell on an
+            axis is `hi == lo`, inclusive.
+        spread: Divide each weight evenly among its box's cells, rather than add it to each.
+    """
+
+    lo: Any
+    hi: Any = None
+    weight: Any = 1
+    _: KW_ONLY
+    inclusive: bool | Sequence[bool] = False
+    spread: bool = False
+
+    def __len__(self) -> int:
+        return len(next(iter(self.lo.values())) if isinstance(self.lo, Mapping) else self.lo)
+
+
+def stack_columns(columns: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Join one column an axis into corners for `Boxes`, keeping each column's type."""
+    if len({len(column) for column in columns}) > 1:
+        raise InvalidEvent(f"columns differ in length: {[len(column) for column in columns]}")
+    if len(columns) == 1:
+        return columns[0]
+    if len({column.dtype for column in columns}) == 1:
+        return np.stack(columns, axis=1)
+    return np.asarray(np.rec.fromarrays(list(columns)))
+
+
+class CellBoxes(NamedTuple):
+    """Checked events, in cells counted from zero. Contiguous; `lo` and `hi` are (n, d)."""
+
+    lo: NDArray[np.int64]
+    hi: NDArray[np.int64]
+    weight: NDArray[np.float64]
+
+    def take(self, rows: Any) -> "CellBoxes":
+        """The rows picked by a slice, a mask or an index array."""
+        return CellBoxes(self.lo[rows], self.hi[rows], self.weight[rows])
+
+    def pack(self) -> bytes:
+        """Lay the events out as little-endian records, which concatenate."""
+        records = np.empty(len(self.weight), record_type(self.lo.shape[1]))
+        records["lo"], records["hi"], records["weight"] = self
+        return records.tobytes()
+
+    @classmethod
+    def unpack(cls, data: bytes | bytearray, ndim: int) -> "CellBoxes":
+        """Read `pack`'s records into fresh arrays."""
+        records = np.frombuffer(bytes(data), record_type(ndim))
+        return cls(records["lo"].copy(), records["hi"].copy(), records["weight"].copy())
+
+
+def record_type(ndim: int) -> np.dtype[np.void]:
+    """One packed event."""
+    return np.dtype([("lo", "<i8", (ndim,)), ("hi", "<i8", (ndim,)), ("weight", "<f8")])

@@ -1,0 +1,198 @@
+"""Turns whatever a user passes as coordinates into typed columns, losing no digit."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketches.errors import InvalidEvent
+
+Column = NDArray[Any]
+Mask = NDArray[np.bool_]
+
+INT_LIMIT = 2**63 - 1
+"""Integers beyond this size are read as this size, which is outside every axis."""
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MICROSECOND = timedelta(microseconds=1)
+
+
+class Reading(NamedTuple):
+    """A column as numbers. Rows under a fault's mask hold a placeholder."""
+
+    values: Column
+    faults: Sequence[tuple[Mask, str]] = ()
+    nanos: Column | int = 0
+    """What a time has beyond its whole microseconds."""
+
+
+def as_array(data: Any) -> Column:
+    """Like `np.asarray`, but Python values stay objects, since a cast to float loses digits."""
+    if isinstance(data, np.ma.MaskedArray) and np.ma.getmask(data).any():
+        return np.array(data.tolist(), dtype=object)
+    if hasattr(data, "__array__"):
+        return np.asarray(data)
+    if isinstance(data, list | tuple) and data and isinstance(data[0], np.ndarray):
+        # Casting whole arrays to objects would turn nanosecond times into bare integers.
+        data = [list(row) if np.ndim(row) else row for row in data]
+    try:
+        return np.array(data, dtype=object)
+    except ValueError as error:
+        raise InvalidEvent("the rows differ in shape") from error
+
+
+def split_columns(corners: Any, names: Sequence[str]) -> tuple[list[Column], bool]:
+    """Return one column an axis, and whether `corners` was one corner rather than a batch."""
+    if isinstance(corners, Mapping):
+        if set(corners) != set(names):
+            raise InvalidEvent(f"got the axes {list(corners)}, but the domain has {list(names)}")
+        columns = [as_array(corners[name]) for name in names]
+    elif hasattr(corners, "columns") and hasattr(corners, "iloc"):
+        labels = list(corners.columns)
+        order = map(labels.index, names) if _same_names(labels, names) else range(len(labels))
+        columns = [as_array(corners.iloc[:, index]) for index in order]
+    else:
+        columns = _array_columns(as_array(corners), names)
+    if len(columns) != len(names):
+        raise InvalidEvent(
+            f"got {len(columns)} coordinates for a corner, but the domain has "
+            f"{len(names)} {'axis' if len(names) == 1 else 'axes'}: {', '.join(names)}"
+        )
+    shapes = [column.shape for column in columns]
+    if len(set(shapes)) > 1 or len(shapes[0]) > 1:
+        raise InvalidEvent(f"expected columns of one length, one an axis, not the shapes {shapes}")
+    return [column.reshape(-1) for column in columns], not shapes[0]
+
+
+def _same_names(labels: Sequence[Any], names: Sequence[str]) -> bool:
+    return len(labels) == len(names) and set(labels) == set(names)
+
+
+def _array_columns(array: Column, names: Sequence[str]) -> list[Column]:
+    if fields := array.dtype.names:
+        return [array[field] for field in (names if _same_names(fields, names) else fields)]
+    if array.ndim > 2:
+        raise InvalidEvent(f"expected one corner or a list of corners, not the shape {array.shape}")
+    if array.shape == (0,):
+        return [array] * len(names)
+    if array.ndim == 0 or (array.ndim == 1 and len(names) == 1):
+        return [array]
+    return [array[..., axis] for axis in range(array.shape[-1])]
+
+
+def _narrow(column: Column) -> Column:
+    """Give a column of objects a machine type, where they all have the same plain type."""
+    if column.dtype == object:
+        types = set(map(type, column))
+        try:
+            if types <= {int, np.int64, np.int32}:
+                return column.astype(np.int64)
+            if types <= {float, np.float64}:
+                return column.astype(np.float64)
+        except OverflowError:
+            pass
+    return column
+
+
+def read_each(column: Column, convert: Callable[[Any], Any], dtype: Any) -> Reading:
+    """The slow way, value by value. `convert` raises ValueError with the words for a fault."""
+    values = np.zeros(len(column), dtype)
+    faults: dict[str, Mask] = {}
+    for row, value in enumerate(column):
+        try:
+            values[row] = convert(value)
+        except ValueError as fault:
+            if str(fault) not in faults:
+                faults[str(fault)] = np.zeros(len(column), bool)
+            faults[str(fault)][row] = True
+    return Reading(values, [(mask, reason) for reason, mask in faults.items()])
+
+
+def _to_float(value: Any) -> float:
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real | Decimal):
+        raise ValueError("is not a number")
+    try:
+        return float(value)
+    except OverflowError:
+        return -math.inf if value < 0 else math.inf
+
+
+def _to_integer(value: Any, allow_infinite: bool) -> int:
+    number = _to_float(value)
+    if math.isinf(number) and allow_infinite:
+        return INT_LIMIT if number > 0 else -INT_LIMIT
+    if not math.isfinite(number):
+        raise ValueError("is not finite")
+    if value != int(value):
+        raise ValueError("is not a whole number")
+    return max(-INT_LIMIT, min(int(value), INT_LIMIT))
+
+
+def read_floats(column: Column, allow_infinite: bool = False) -> Reading:
+    """Read real numbers."""
+    column = _narrow(column)
+    if column.dtype.kind in "iuf":
+        reading = Reading(np.asarray(column, np.float64))
+    else:
+        reading = read_each(column, _to_float, np.float64)
+    bad = np.isnan(reading.values) if allow_infinite else ~np.isfinite(reading.values)
+    if not bad.any():
+        return reading
+    return Reading(np.where(bad, 0.0, reading.values), [*reading.faults, (bad, "is not finite")])
+
+
+def read_integers(column: Column, allow_infinite: bool = False) -> Reading:
+    """Read whole numbers, exactly."""
+    column = _narrow(column)
+    if column.dtype == np.uint64:
+        column = np.minimum(column, np.uint64(INT_LIMIT))
+    if column.dtype.kind in "iu":
+        return Reading(np.asarray(column, np.int64))
+    if column.dtype.kind != "f":
+        return read_each(column, lambda value: _to_integer(value, allow_infinite), np.int64)
+    floats, faults, _ = read_floats(column, allow_infinite)
+    huge = np.abs(floats) >= 2.0**63
+    values = np.where(huge, 0, floats).astype(np.int64)
+    values[huge] = np.where(floats[huge] > 0, INT_LIMIT, -INT_LIMIT)
+    return Reading(values, [*faults, (floats != np.floor(floats), "is not a whole number")])
+
+
+def to_micros(value: Any) -> tuple[int, int]:
+    """Return a time's microseconds since 1970 and its further nanoseconds. No zone means UTC."""
+    if isinstance(value, str):
+        try:
+            value = datetime.fromisoformat(value)
+        except ValueError:
+            raise ValueError("is not an ISO 8601 time") from None
+    if isinstance(value, date | np.datetime64) and value != value:
+        raise ValueError("is not a time")
+    if isinstance(value, np.datetime64):
+        micros = value.astype("datetime64[us]")
+        return int(micros.astype(np.int64)), int((value - micros) // np.timedelta64(1, "ns"))
+    if isinstance(value, datetime):
+        zoned = value.replace(tzinfo=UTC) if value.utcoffset() is None else value
+        return (zoned - EPOCH) // MICROSECOND, getattr(value, "nanosecond", 0)
+    if isinstance(value, date):
+        return (value - EPOCH.date()) // MICROSECOND, 0
+    if hasattr(value, "to_utc_datetime"):  # Beam's Timestamp, known without importing Beam
+        return int(value.micros), 0
+    raise ValueError("is not a time (give a datetime, a datetime64 or ISO 8601 text)")
+
+
+def read_times(column: Column) -> Reading:
+    """Read times as microseconds since 1970."""
+    if column.dtype.kind != "M":
+        pairs, faults, _ = read_each(column, to_micros, (np.int64, 2))
+        return Reading(pairs[:, 0], faults, pairs[:, 1])
+    missing = np.isnat(column)
+    if missing.any():
+        column = np.where(missing, np.datetime64(0, "us"), column)
+    micros = column.astype("datetime64[us]")
+    finer = np.datetime_data(column.dtype)[0] == "ns"
+    nanos = (column - micros).astype(np.int64) if finer else 0
+    return Reading(micros.astype(np.int64), [(missing, "is not a time")], nanos)

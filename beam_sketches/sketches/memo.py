@@ -1,0 +1,34 @@
+"""Remembers what queries derive from a sketch, for the few sketches queried last."""
+
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+Value = TypeVar("Value")
+
+# Without a limit, querying many few-event sketches would keep full counters for each.
+_KEPT = 8
+_recent: deque[weakref.ref["Memo"]] = deque()
+_lock = threading.Lock()
+
+
+class Memo:
+    """Values derived from one state of one sketch."""
+
+    def __init__(self) -> None:
+        self._values: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Return the value kept under `key`, computing it if need be."""
+        value = self._values.get(key)
+        if value is None:
+            value = compute()
+            with _lock:
+                if not self._values:
+                    _recent.append(weakref.ref(self))
+                if len(_recent) > _KEPT and (oldest := _recent.popleft()()) is not None:
+                    oldest._values.clear()
+                self._values[key] = value
+        return cast(Value, value)

@@ -1,0 +1,65 @@
+"""Timing and tables for the benchmarks. Each module's `run()` returns a list of `Table`."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Table:
+    """One result: a heading, how it was measured, and rows of ready-formatted cells."""
+
+    title: str
+    method: str
+    columns: Sequence[str]
+    rows: list[Sequence[object]] = field(default_factory=list)
+    picture: str | None = None
+    """A file in docs/ to show under the table."""
+
+    def add(self, *cells: object) -> None:
+        assert len(cells) == len(self.columns), (self.title, cells)
+        self.rows.append(cells)
+
+    def markdown(self) -> str:
+        lines = [self.columns, ["---"] * len(self.columns), *self.rows]
+        grid = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+        picture = f"\n![{self.title}]({self.picture})\n" if self.picture else ""
+        return f"### {self.title}\n\n{' '.join(self.method.split())}\n\n{grid}\n{picture}"
+
+
+def seconds(
+    work: Callable[[], object],
+    repeats: int = 3,
+    clock: Callable[[], float] = time.process_time,
+    warm_up: bool = True,
+) -> float:
+    """The best of several runs, in CPU time by default, after one run that compiles."""
+    if warm_up:
+        work()
+    times = []
+    for _ in range(repeats):
+        began = clock()
+        work()
+        times.append(clock() - began)
+    return min(times)
+
+
+def rate(per_second: float) -> str:
+    """Such as '2.41 M/s'."""
+    for unit, scale in (("M", 1e6), ("k", 1e3)):
+        if per_second >= 0.9995 * scale:
+            return f"{per_second / scale:.3g} {unit}/s"
+    return f"{per_second:.3g}/s"
+
+
+def duration(time_in_seconds: float) -> str:
+    """Such as '12.5 µs'."""
+    for unit, scale in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if time_in_seconds >= 0.9995 * scale:
+            return f"{time_in_seconds / scale:.3g} {unit}"
+    return f"{time_in_seconds * 1e9:.3g} ns"
+
+
+def verdict(met: bool) -> str:
+    """The cell that says whether a target holds."""
+    return "met" if met else "**missed**"

@@ -1,0 +1,26 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+# No deadline: a kernel's first call compiles it.
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def pipeline():
+    """Makes pipelines on a named local runner, since DirectRunner would try a download.
+
+    `streaming=True` picks a runner with TestStream. PRISM_LOCATION moves both kinds to Prism.
+    """
+    import apache_beam as beam
+    from apache_beam.options.pipeline_options import PipelineOptions
+
+    def make(streaming=False, **options):
+        runner = "BundleBasedDirectRunner" if streaming else "FnApiRunner"
+        if prism := os.environ.get("PRISM_LOCATION"):
+            runner, options = "PrismRunner", {"prism_location": prism, **options}
+        return beam.Pipeline(runner, PipelineOptions([], streaming=streaming, **options))
+
+    return make
