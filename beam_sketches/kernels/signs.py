@@ -1,0 +1,191 @@
+"""Signs of the BCH3, EH3 and BCH5 generators, and constant-time range sums of the first two.
+
+Words are int64 bit patterns. In a seed, bits 0 to 61 multiply the cell's bits and bit 63 is the
+constant term. Each loop fills an (n, copies) array and is free of branches along the copies, so
+that it vectorises.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from beam_sketches.kernels.hashing import mix64
+from beam_sketches.kernels.jit import jit
+
+Words: TypeAlias = NDArray[np.int64]
+
+CONSTANT = -(1 << 63)
+"""The bit of a seed that flips every sign."""
+
+_EVEN_BITS = 0x5555555555555555
+_FIELD_TAIL = 0b11011  # GF(2^64) is taken modulo t^64 + t^4 + t^3 + t + 1.
+
+
+def _lower_parity(typing_context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.and_(builder.ctpop(arguments[0]), context.get_constant(types.int64, 1))
+
+    return types.int64(types.int64), generate
+
+
+def _lower_top_bit(typing_context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        zeros = builder.ctlz(arguments[0], cgutils.false_bit)
+        return builder.sub(context.get_constant(types.int64, 63), zeros)
+
+    return types.int64(types.int64), generate
+
+
+parity: Callable[[int], int] = intrinsic(_lower_parity)
+"""1 if a word has an odd number of set bits, else 0. For compiled code only."""
+
+top_bit: Callable[[int], int] = intrinsic(_lower_top_bit)
+"""The position of a word's highest set bit. For compiled code only."""
+
+
+@jit
+def dot_signs(linear: Words, extra: Words, cells: Words, features: Words) -> Words:
+    """(-1)^(linear . [1, cell] + extra . feature) for each cell and copy."""
+    signs = np.empty((len(cells), len(linear)), np.int64)
+    for row in range(len(cells)):
+        cell, feature = cells[row] | CONSTANT, features[row]
+        for copy in range(len(linear)):
+            signs[row, copy] = 1 - 2 * parity((linear[copy] & cell) ^ (extra[copy] & feature))
+    return signs
+
+
+@jit
+def times_t(element: int) -> int:
+    """Multiply an element of GF(2^64) by the field's generator."""
+    return (element << 1) ^ ((element >> 63) & _FIELD_TAIL)
+
+
+@jit
+def _field_product(element: int, cell: int) -> int:
+    product = 0
+    while cell:
+        product ^= element & -(cell & 1)
+        element, cell = times_t(element), cell >> 1
+    return product
+
+
+@jit
+def field_cubes(cells: Words) -> Words:
+    """The cube of each cell in GF(2^64)."""
+    cubes = np.empty_like(cells)
+    for row, cell in enumerate(cells):
+        cubes[row] = _field_product(_field_product(cell, cell), cell)
+    return cubes
+
+
+@jit
+def _bch3_prefix(seed: int, edge: int) -> int:
+    """Only the Haar wavelet at the seed's lowest set bit is left uncancelled in [0, edge)."""
+    half = seed & -seed
+    height = (edge & (half - 1)) - (edge & half)
+    flip = -parity(seed & (edge | CONSTANT))
+    return (height ^ flip) - flip
+
+
+@jit
+def bch3_sums(seeds: Words, lo: Words, hi: Words) -> Words:
+    """The sum of the BCH3 signs over each range, for each copy."""
+    sums = np.empty((len(lo), len(seeds)), np.int64)
+    for row in range(len(lo)):
+        start, stop = lo[row], hi[row]
+        for copy in range(len(seeds)):
+            seed = seeds[copy] | (1 << 62)  # No cell has this bit; it gives zero a lowest one.
+            sums[row, copy] = _bch3_prefix(seed, stop) - _bch3_prefix(seed, start)
+    return sums
+
+
+@jit
+def _even_bits(word: int) -> int:
+    """Pack bits 0, 2, 4, ... into the low half."""
+    word &= _EVEN_BITS
+    word = (word | (word >> 1)) & 0x3333333333333333
+    word = (word | (word >> 2)) & 0x0F0F0F0F0F0F0F0F
+    word = (word | (word >> 4)) & 0x00FF00FF00FF00FF
+    word = (word | (word >> 8)) & 0x0000FFFF0000FFFF
+    return (word | (word >> 16)) & 0xFFFFFFFF
+
+
+@jit
+def _digits(word: int) -> tuple[int, int]:
+    """The low and the high bits of a word's 32 base-4 digits."""
+    return _even_bits(word), _even_bits(word >> 1)
+
+
+@jit
+def digit_masks(key: np.uint64, cells: Words) -> Words:
+    """For each base-4 digit of a cell, two bits hashed from the digits above it.
+
+    XOR with its mask permutes the cells and keeps every aligned block of 4^j together.
+    """
+    masks = np.zeros_like(cells)
+    for row in range(len(cells)):
+        path = np.uint64(cells[row]) | np.uint64(1 << 63)
+        for shift in range(0, 62, 2):
+            mixed = mix64(key + (path >> np.uint64(shift + 2)))
+            masks[row] |= np.int64(mixed >> np.uint64(62)) << shift
+    return masks
+
+
+def nonzero_digits(cells: Words) -> Words:
+    """A bit for each base-4 digit that is not zero. Their parity is EH3's nonlinear term."""
+    return (cells | (cells >> 1)) & _EVEN_BITS
+
+
+@jit
+def _eh3_prefix(seed: tuple[int, int, int], edge: tuple[int, int], mask: tuple[int, int]) -> int:
+    """Sum [0, edge) for all base-4 digits at once, digit j in bit j.
+
+    A digit d of the edge stands for d blocks of 4^j cells. Each block sums to 2^j or -2^j, so a
+    word with a bit for each block is, read as a number, the sum of their magnitudes.
+    """
+    seed_low, seed_high, below = seed
+    (low, high), (mask_low, mask_high) = edge, mask
+    moved_low, moved_high = low ^ mask_low, high ^ mask_high
+    own = (seed_low & moved_low) ^ (seed_high & moved_high) ^ (moved_low | moved_high)
+    above = (own & 0xFFFFFFFF) >> 1
+    above ^= above >> 1
+    above ^= above >> 2
+    above ^= above >> 4
+    above ^= above >> 8
+    above ^= above >> 16
+    shared = above ^ below ^ (seed_low & mask_low) ^ (seed_high & mask_high)
+    first, second, third = low | high, high, low & high
+    negative = (
+        (first & (shared ^ (mask_low | mask_high)))
+        + (second & (shared ^ seed_low ^ (~mask_low | mask_high)))
+        + (third & (shared ^ seed_high ^ (mask_low | ~mask_high)))
+    )
+    return first + second + third - 2 * negative
+
+
+@jit
+def eh3_sums(seeds: Words, lo: Words, hi: Words, lo_masks: Words, hi_masks: Words) -> Words:
+    """The sum of the EH3 signs of `cell ^ mask` over each range, for each copy."""
+    lows, highs, belows = np.empty_like(seeds), np.empty_like(seeds), np.empty_like(seeds)
+    for copy, word in enumerate(seeds):
+        lows[copy], highs[copy] = _digits(word & ~CONSTANT)
+        # A block's sum changes sign with each zero digit of the seed inside it.
+        below = ~(lows[copy] | highs[copy]) << 1
+        for shift in (1, 2, 4, 8, 16):
+            below ^= below << shift
+        belows[copy] = below ^ (word >> 63)
+    sums = np.empty((len(lo), len(seeds)), np.int64)
+    for row in range(len(lo)):
+        start, start_mask = _digits(lo[row]), _digits(lo_masks[row])
+        stop, stop_mask = _digits(hi[row]), _digits(hi_masks[row])
+        for copy in range(len(seeds)):
+            seed = lows[copy], highs[copy], belows[copy]
+            sums[row, copy] = _eh3_prefix(seed, stop, stop_mask) - _eh3_prefix(
+                seed, start, start_mask
+            )
+    return sums
