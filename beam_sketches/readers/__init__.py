@@ -1,0 +1,1 @@
+"""Files to boxes, and the names of sketch files. Nothing here imports Beam."""
