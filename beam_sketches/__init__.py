@@ -9,6 +9,7 @@ from typing import Any
 _MODULES = {
     "axes": "CategoryAxis FloatAxis IntAxis TimeAxis",
     "boxes": "Box Boxes",
+    "columns": "Columns",
     "domain": "Domain",
     "errors": "CorruptSketch IncompatibleSketches InvalidEvent SketchError",
     "estimate": "Estimate",
@@ -30,7 +31,6 @@ _MODULES = {
     "transforms.sampled_moment": "SampledMoment",
     "transforms.sketch_files": "ReadSketches WriteSketches",
     "transforms.walk_hash": "HashPoints",
-    "readers.columns": "Columns",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
