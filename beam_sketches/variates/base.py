@@ -7,6 +7,9 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from beam_sketches.errors import InvalidEvent, SketchError
+from beam_sketches.parameters import parse_seed, whole_number
+
 Cells: TypeAlias = NDArray[np.int64]
 Shape: TypeAlias = int | Sequence[int]
 
@@ -31,13 +34,13 @@ class Variates(ABC):
         self.shape = checked_shape(shape)
         if self._max_axes is not None and len(self.shape) > self._max_axes:
             limit = "one axis" if self._max_axes == 1 else f"at most {self._max_axes} axes"
-            raise ValueError(
+            raise SketchError(
                 f"{type(self).__name__} takes {limit}, not {len(self.shape)}: "
                 f"{self._why_no_more_axes}"
             )
         self.bits = tuple((cells - 1).bit_length() for cells in self.shape)
-        self.copies = checked_integer("copies", copies, 1, 2**31 - 1)
-        self.seed = checked_integer("seed", seed, 0, 2**64 - 1)
+        self.copies = whole_number("copies", copies, 1, 2**31 - 1)
+        self.seed = parse_seed(seed)
 
     def value(self, points: ArrayLike) -> NDArray[Any]:
         """Return the variables of n cells, with shape (n, copies).
@@ -70,21 +73,12 @@ class Variates(ABC):
         return f"{type(self).__name__}({self.shape}, {shown})"
 
 
-def checked_integer(name: str, value: object, least: int, most: int) -> int:
-    """Return `value` as an int, or raise unless it is an integer from `least` to `most`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
-    if not least <= int(value) <= most:
-        raise ValueError(f"{name} must be from {least} to {most}, not {value}")
-    return int(value)
-
-
 def checked_shape(shape: Shape, max_bits: int = MAX_BITS) -> tuple[int, ...]:
     """Return a shape as a tuple of ints. A single number means one axis."""
     sizes = np.atleast_1d(np.asarray(shape, dtype=object))
     if len(sizes) == 0:
-        raise ValueError("a shape needs at least one axis")
-    return tuple(checked_integer("an axis's cells", size, 1, 2**max_bits) for size in sizes)
+        raise SketchError("a shape needs at least one axis")
+    return tuple(whole_number("an axis's cells", size, 1, 2**max_bits) for size in sizes)
 
 
 def checked_points(points: ArrayLike, shape: tuple[int, ...]) -> Cells:
@@ -97,14 +91,12 @@ def _checked_ranges(lo: ArrayLike, hi: ArrayLike, shape: tuple[int, ...]) -> tup
     stops = _checked_coordinates("hi", hi, shape, slack=1)
     if len(starts) != len(stops):
         if 1 not in (len(starts), len(stops)):
-            raise ValueError(f"lo has {len(starts)} rows but hi has {len(stops)}")
+            raise InvalidEvent(f"lo has {len(starts)} rows but hi has {len(stops)}")
         starts, stops = (side.copy() for side in np.broadcast_arrays(starts, stops))
     if (starts > stops).any():
         row, axis = np.argwhere(starts > stops)[0]
-        raise ValueError(
-            f"row {row}, axis {axis}: the range [{starts[row, axis]}, {stops[row, axis]}) "
-            "is reversed"
-        )
+        start, stop = starts[row, axis], stops[row, axis]
+        raise _bad_coordinate(f"the range [{start}, {stop}) is reversed", row, axis, int(start))
     return starts, stops
 
 
@@ -116,7 +108,7 @@ def _checked_coordinates(name: str, values: ArrayLike, shape: tuple[int, ...], s
     if array.ndim < 2 and (len(shape) == 1 or array.size in (0, len(shape))):
         array = array.reshape(-1, len(shape))
     if array.ndim != 2 or array.shape[1] != len(shape):
-        raise ValueError(
+        raise InvalidEvent(
             f"{name} has shape {array.shape}, but the universe has {len(shape)} "
             f"{'axis' if len(shape) == 1 else 'axes'}: expected (n, {len(shape)})"
         )
@@ -127,10 +119,9 @@ def _checked_coordinates(name: str, values: ArrayLike, shape: tuple[int, ...], s
     outside = (array < 0) | (array > last)
     if outside.any():
         row, axis = np.argwhere(outside)[0]
-        raise ValueError(
-            f"row {row}, axis {axis}: {name} {array[row, axis]} is outside the universe "
-            f"[0, {shape[axis]})"
-        )
+        value = int(array[row, axis])
+        reason = f"{name} {value} is outside the universe [0, {shape[axis]})"
+        raise _bad_coordinate(reason, row, axis, value)
     return np.require(array, np.int64, ["C", "W"])
 
 
@@ -139,8 +130,16 @@ def _whole_numbers(name: str, array: NDArray[Any]) -> NDArray[Any]:
         return array.astype(np.int64)
     whole = np.empty(array.shape, dtype=object)
     for (row, axis), item in np.ndenumerate(array):
-        value = item.item() if isinstance(item, np.generic) and array.dtype.kind != "M" else item
+        value = (
+            item.item()
+            if isinstance(item, np.floating | np.integer) and array.dtype.kind != "m"
+            else item
+        )
         if not (type(value) is int or (isinstance(value, float) and value.is_integer())):
-            raise ValueError(f"row {row}, axis {axis}: {name} {value!r} is not an integer")
+            raise _bad_coordinate(f"{name} {value!r} is not an integer", row, axis, value)
         whole[row, axis] = int(value)
     return whole
+
+
+def _bad_coordinate(reason: str, row: int, axis: int, value: object) -> InvalidEvent:
+    return InvalidEvent(reason, int(row), str(axis), value)
