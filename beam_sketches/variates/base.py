@@ -14,6 +14,7 @@ Cells: TypeAlias = NDArray[np.int64]
 Shape: TypeAlias = int | Sequence[int]
 
 MAX_BITS = 62
+MAX_COPIES = 2**31 - 1
 
 
 class Variates(ABC):
@@ -39,7 +40,7 @@ class Variates(ABC):
                 f"{self._why_no_more_axes}"
             )
         self.bits = tuple((cells - 1).bit_length() for cells in self.shape)
-        self.copies = whole_number("copies", copies, 1, 2**31 - 1)
+        self.copies = whole_number("copies", copies, 1, MAX_COPIES)
         self.seed = parse_seed(seed)
 
     def value(self, points: ArrayLike) -> NDArray[Any]:

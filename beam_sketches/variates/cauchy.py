@@ -1,0 +1,50 @@
+"""Standard Cauchy variables on one axis."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketches.kernels.cauchy import add_piece_sums, dyadic_cover
+from beam_sketches.variates.base import Cells
+from beam_sketches.variates.hashed import HashedVariates
+
+_RANGES_AT_ONCE = 2**14
+
+
+class Cauchy(HashedVariates):
+    """An independent standard Cauchy variable in each cell.
+
+    A dyadic simulation tree draws the whole axis's sum and splits it on the way down, so a range
+    takes at most 2 * bits splits.
+    """
+
+    _label = "cauchy"
+    _max_axes = 1
+    _why_no_more_axes = "Cauchy row and column sums are dependent even given their total"
+
+    def _range_sum(self, lo: Cells, hi: Cells) -> NDArray[np.float64]:
+        totals = np.zeros((len(lo), self.copies))
+        for start in range(0, len(lo), _RANGES_AT_ONCE):
+            some = slice(start, start + _RANGES_AT_ONCE)
+            owners, pieces = dyadic_cover(lo[some].ravel(), hi[some].ravel(), self.bits[0])
+            self._add_pieces(pieces, np.ones(len(pieces)), owners, totals[some])
+        return totals
+
+    def _weighted_sum(
+        self, lo: Cells, hi: Cells, weight: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """Return `weight @ range_sum(lo, hi)` for checked ranges, splitting shared nodes once."""
+        totals = np.zeros((1, self.copies))
+        order = np.argsort(lo[:, 0], kind="stable")
+        for start in range(0, len(lo), _RANGES_AT_ONCE):
+            some = order[start : start + _RANGES_AT_ONCE]
+            owners, pieces = dyadic_cover(lo[some, 0], hi[some, 0], self.bits[0])
+            distinct, which = np.unique(pieces, return_inverse=True)
+            summed = np.bincount(which, weight[some][owners]).astype(np.float64, copy=False)
+            kept = np.flatnonzero(summed)
+            self._add_pieces(distinct[kept], summed[kept], np.zeros_like(kept), totals)
+        return totals.reshape(-1)
+
+    def _add_pieces(
+        self, pieces: Cells, weight: NDArray[np.float64], rows: Cells, totals: NDArray[np.float64]
+    ) -> None:
+        add_piece_sums(pieces, weight, rows, self.bits[0], *self._hashes.expand(), totals)

@@ -1,0 +1,61 @@
+"""Poisson counts on one or two axes."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketches.errors import SketchError
+from beam_sketches.kernels.count_trees import fill_poisson_sums
+from beam_sketches.variates.base import MAX_BITS, Cells, Shape
+from beam_sketches.variates.hashed import HashedVariates
+
+
+class Poisson(HashedVariates):
+    """An independent Poisson count with mean `rate` in each cell.
+
+    A range takes at most 2 * bits + 1 draws an axis, multiplied over the axes.
+    """
+
+    rate: float
+
+    _label = "poisson"
+    _max_axes = 2
+    _why_no_more_axes = (
+        "on three axes the two-way tables of counts are dependent even given their margins, "
+        "so splitting them one by one would give the wrong law"
+    )
+
+    def __init__(
+        self,
+        shape: Shape,
+        copies: int = 1,
+        seed: int = 0,
+        *,
+        rate: float = 1.0,
+        independence: int | None = None,
+    ) -> None:
+        """The universe, with each axis rounded up to a power of two, may expect 2^62 points."""
+        super().__init__(shape, copies, seed, independence=independence)
+        if isinstance(rate, bool) or not isinstance(rate, numbers.Real) or not 0 < rate < math.inf:
+            raise SketchError(f"rate must be a positive, finite number, not {rate!r}")
+        if rate > (most := 2.0 ** (MAX_BITS - sum(self.bits))):
+            raise SketchError(
+                f"a rate of {rate} over 2^{sum(self.bits)} cells would overflow 64-bit counts: "
+                f"the highest rate for this shape is {most!r}"
+            )
+        self.rate = float(rate)
+
+    def _options(self) -> dict[str, Any]:
+        return {"rate": self.rate, **super()._options()}
+
+    def _range_sum(self, lo: Cells, hi: Cells) -> NDArray[np.int64]:
+        if len(self.shape) == 1:
+            lo, hi = np.hstack([lo, np.zeros_like(lo)]), np.hstack([hi, np.ones_like(hi)])
+        bits = np.array((*self.bits, 0)[:2], np.int64)
+        mean = math.ldexp(self.rate, sum(self.bits))
+        totals = np.empty((len(lo), self.copies), np.int64)
+        fill_poisson_sums(lo, hi, bits, mean, *self._hashes.expand(), totals)
+        return totals
