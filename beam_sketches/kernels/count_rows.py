@@ -1,0 +1,122 @@
+"""Loops of the rectangle count sketch.
+
+On one axis, a row's hash is a list of seed words: the first gives the sign and each other one bit
+of the bucket. A `code` holds both, the sign in bit 0. A cell's code is the XOR of its axes' codes.
+A block of level j is an aligned run of 4^j cells.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketches.kernels.jit import jit
+from beam_sketches.kernels.signs import CONSTANT, Words, parity
+
+Floats: TypeAlias = NDArray[np.float64]
+
+_EVEN_BITS = 0x5555555555555555
+
+
+@jit
+def _code(seeds: Words, word: int) -> int:
+    code = parity((word | (word >> 1)) & _EVEN_BITS)
+    for bit in range(len(seeds)):
+        code ^= parity(seeds[bit] & (word | CONSTANT)) << bit
+    return code
+
+
+@jit
+def hash_words(seeds: Words, words: Words) -> Words:
+    """The code of each scrambled coordinate."""
+    codes = np.empty(len(words), np.int64)
+    for index, word in enumerate(words):
+        codes[index] = _code(seeds, word)
+    return codes
+
+
+@jit
+def split_blocks(lo: Words, hi: Words, depth: int, room: int) -> tuple[Words, Words]:
+    """Write each interval as a signed sum of blocks of the levels below `depth`.
+
+    Each end is rounded to the nearest block of the next level, which takes one block on average.
+    Returns where each interval's blocks of each level start, and a column a block: its first cell,
+    its level, and 1 if it is subtracted.
+    """
+    starts = np.empty((len(lo), depth + 1), np.int64)
+    blocks = np.empty((3, room), np.int64)
+    count = 0
+    for row in range(len(lo)):
+        first, end = lo[row], hi[row]
+        for level in range(depth):
+            starts[row, level] = count
+            if level == depth - 1 or end - first < 4:
+                inner_first = inner_end = end
+            else:
+                inner_first, inner_end = (first + 2) & ~3, (end + 1) & ~3
+            for start, stop in ((first, inner_first), (inner_end, end)):
+                for block in range(min(start, stop), max(start, stop)):
+                    blocks[0, count], blocks[1, count] = block << (2 * level), level
+                    blocks[2, count] = stop < start
+                    count += 1
+            first, end = inner_first >> 2, inner_end >> 2
+        starts[row, depth] = count
+    return starts, blocks[:, :count]
+
+
+@jit
+def cross_blocks(
+    boxes: Words, codes: Words, starts: Words, block_codes: Words, level: int
+) -> tuple[Words, Words]:
+    """Extend each part of a box by each of the box's blocks of one level on a further axis."""
+    total = 0
+    for box in boxes:
+        total += starts[box, level + 1] - starts[box, level]
+    new_boxes, new_codes = np.empty(total, np.int64), np.empty(total, np.int64)
+    count = 0
+    for part, box in enumerate(boxes):
+        for block in range(starts[box, level], starts[box, level + 1]):
+            new_boxes[count], new_codes[count] = box, codes[part] ^ block_codes[block]
+            count += 1
+    return new_boxes, new_codes
+
+
+@jit
+def scatter_blocks(
+    tables: Floats, boxes: Words, codes: Words, weight: Floats, starts: Words, block_codes: Words
+) -> None:
+    """Add each part of a box, times each of its blocks on the last axis, at its first cell."""
+    # Looking the sign up avoids a branch that no processor could predict.
+    signed = np.empty(2)
+    for part, box in enumerate(boxes):
+        code, signed[0], signed[1] = codes[part], weight[box], -weight[box]
+        for block in range(starts[box, 0], starts[box, -1]):
+            both = np.uint64(code ^ block_codes[np.uint64(block)])
+            tables[both >> np.uint64(1)] += signed[both & np.uint64(1)]
+
+
+@jit
+def quarter_blocks(coarse: Floats, fine: Floats, seeds: Words, level: int) -> None:
+    """Add to a table of blocks of `level` the quarters of a table of the level above."""
+    origin, unit = _code(seeds, 0), 1 << (2 * level)
+    one, two = _code(seeds, unit) ^ origin, _code(seeds, 2 * unit) ^ origin
+    three = one ^ two ^ 1
+    signs = 1.0 - 2 * (one & 1), 1.0 - 2 * (two & 1), 1.0 - 2 * (three & 1)
+    moves = np.uint64(one >> 1), np.uint64(two >> 1), np.uint64(three >> 1)
+    for index in range(len(fine)):
+        at = np.uint64(index)
+        near = coarse[at] + signs[0] * coarse[at ^ moves[0]]
+        fine[at] += near + (signs[1] * coarse[at ^ moves[1]] + signs[2] * coarse[at ^ moves[2]])
+
+
+@jit
+def walsh_hadamard(values: Floats) -> None:
+    """The unnormalised transform, in place."""
+    half = 1
+    while half < len(values):
+        for start in range(0, len(values), 2 * half):
+            for index in range(start, start + half):
+                left, right = np.uint64(index), np.uint64(index + half)
+                first, second = values[left], values[right]
+                values[left], values[right] = first + second, first - second
+        half *= 2

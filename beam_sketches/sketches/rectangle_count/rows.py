@@ -1,0 +1,88 @@
+"""The hashes of a table's rows. They are part of the stored format."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from beam_sketches.kernels.count_rows import Floats, hash_words
+from beam_sketches.kernels.hashing import expand_seed
+from beam_sketches.kernels.signs import Words, digit_masks
+
+
+class Scramble:
+    """A permutation of each axis that keeps aligned blocks of 4^j cells together.
+
+    Without it, the signs of two axes would cancel along a diagonal. Scrambled cells are `words`.
+    """
+
+    def __init__(self, seed: int, ndim: int) -> None:
+        self._keys = expand_seed(seed, "rectangle_count/scramble", ndim)
+
+    def masks(self, axis: int, cells: Words) -> Words:
+        """What each coordinate is XORed with."""
+        return digit_masks(self._keys[axis], np.ascontiguousarray(cells))
+
+    def words(self, cells: Words) -> Words:
+        """Scramble (n, d) cells."""
+        return cells ^ self._all_masks(cells)
+
+    def cells(self, words: Words) -> Words:
+        """Undo `words`. A digit's mask depends on those above, so each pass mends one digit."""
+        cells = np.zeros_like(words)
+        while not np.array_equal(cells, mended := words ^ self._all_masks(cells)):
+            cells = mended
+        return cells
+
+    def _all_masks(self, cells: Words) -> Words:
+        return np.stack([self.masks(*column) for column in enumerate(cells.T)], axis=1)
+
+
+class Rows(NamedTuple):
+    """Rows of signed buckets. `seeds` is (rows, axes, 1 + log2 buckets)."""
+
+    seeds: Words
+
+    @classmethod
+    def draw(cls, seed: int, label: str, rows: int, ndim: int, buckets: int) -> "Rows":
+        """Independent rows."""
+        shape = rows, ndim, buckets.bit_length()
+        words = expand_seed(seed, f"rectangle_count/{label}", int(np.prod(shape)))
+        # No coordinate has bit 62.
+        return cls(words.view(np.int64).reshape(shape) & ~(1 << 62))
+
+    def with_bit_tests(self, bits: Words) -> "Rows":
+        """Each row, then for every bit of a word a copy that flips the sign where it is set."""
+        flips = np.zeros((1 + bits.sum(), *self.seeds.shape[1:]), np.int64)
+        places = [(axis, bit) for axis, count in enumerate(bits) for bit in range(count)]
+        for row, (axis, bit) in enumerate(places, start=1):
+            flips[row, axis, 0] = 1 << bit
+        return Rows((self.seeds[:, None] ^ flips).reshape(-1, *flips.shape[1:]))
+
+    def codes(self, row: int, words: Words) -> Words:
+        """For (n, d) words, twice the bucket, plus one where the sign is negative."""
+        codes = np.zeros(len(words), np.int64)
+        for seeds, column in zip(self.seeds[row], words.T, strict=True):
+            codes ^= hash_words(seeds, np.ascontiguousarray(column))
+        return codes
+
+    def read(self, counters: Floats, words: Words) -> Floats:
+        """Each row's estimate of each cell, as (rows, n)."""
+        readings = np.empty((len(counters), len(words)))
+        for row, table in enumerate(counters):
+            codes = self.codes(row, words)
+            readings[row] = table[codes >> 1] * (1 - 2 * (codes & 1))
+        return readings
+
+    def add(self, counters: Floats, words: Words, weight: Floats) -> None:
+        """Add a weight to each of some single cells."""
+        for row, table in enumerate(counters):
+            codes = self.codes(row, words)
+            np.add.at(table, codes >> 1, weight * (1 - 2 * (codes & 1)))
+
+
+def xor_span(generators: Words) -> Words:
+    """Entry t is the XOR of the generators picked by the bits of t."""
+    span = np.zeros((1 << len(generators), *generators.shape[1:]), np.int64)
+    for bit, generator in enumerate(generators):
+        span[1 << bit : 2 << bit] = span[: 1 << bit] ^ generator
+    return span
