@@ -112,8 +112,10 @@ class JoinSketch(Sketch):
 def _estimate(
     value: Any, variance: Any, magnitude: Any, most: float | None, confidence: float
 ) -> Estimate:
-    """A normal interval, cut to [0, most] where no weight was negative."""
-    reach = normal_quantile(confidence) * np.sqrt(variance) + _ROUNDING * magnitude
+    """An interval from a variance, cut to [0, most] where no weight was negative."""
+    # With few boxes the error is a few rare collisions, so allow for Laplace's longer tails.
+    quantile = max(normal_quantile(confidence), -math.log1p(-confidence) / math.sqrt(2))
+    reach = quantile * np.sqrt(variance) + _ROUNDING * magnitude
     parts = value, value - reach, value + reach
     if most is not None:
         parts = tuple(np.clip(parts, 0, most))

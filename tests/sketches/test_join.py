@@ -127,11 +127,11 @@ def test_estimates_are_unbiased_and_their_intervals_fit(shape, size, skewed):
     for seed in range(150):
         a, b = (bs.JoinSketch(grid(*shape), size, seed).update(*each) for each in (ours, theirs))
         pairs, each = a.join_size(b), a.count_overlapping(theirs[0][:20], theirs[1][:20])
-        errors.append((pairs.value - counts @ theirs[2]) / (pairs.upper - pairs.value) * 1.96)
+        errors.append((pairs.value - counts @ theirs[2]) / (pairs.upper - pairs.value))
         covered.append([pairs.contains(counts @ theirs[2]), each.contains(counts[:20]).mean()])
     assert np.mean(covered, axis=0).min() >= 0.9
     assert stats.ttest_1samp(errors, 0).pvalue > 1e-3
-    assert np.std(errors) > 0.7  # So the intervals are not needlessly wide.
+    assert np.std(errors) > 1 / 3  # So the intervals are not needlessly wide.
 
 
 def joins(ours, theirs, seeds):
