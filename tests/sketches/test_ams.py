@@ -65,6 +65,16 @@ def test_perfectly_correlated_columns_keep_their_norm():
         assert norm.value == pytest.approx(64, rel=0.1)
 
 
+def test_a_line_in_z_order_defeats_eh3_and_not_bch5():
+    cells = [int(f"{number:b}", 4) for number in range(2**14)]
+    eh3, bch5 = (
+        bs.AmsSketch(grid(4**14), generator=name).update(cells).l2_norm().value
+        for name in ("eh3", "bch5")
+    )
+    assert not 64 < eh3 < 256
+    assert bch5 == pytest.approx(128, rel=0.1)
+
+
 def test_eight_axes_of_the_largest_size_and_weight_stay_finite():
     shape = [2**62] * 8
     sketch = bs.AmsSketch(grid(*shape), 1024).update([0] * 8, shape, 1e50)
