@@ -1,0 +1,238 @@
+"""WaveletSketch and its queries."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.axes import CategoryAxis
+from beam_sketches.boxes import CellBoxes
+from beam_sketches.domain import Domain, user_corner, user_corners
+from beam_sketches.errors import SketchError
+from beam_sketches.estimate import Estimate, normal_quantile, square_root
+from beam_sketches.histogram import Histogram
+from beam_sketches.kernels.wavelet_tables import Floats, Ints, add_boxes
+from beam_sketches.parameters import MAX_SIZE, whole_number
+from beam_sketches.placement import place_queries
+from beam_sketches.sketches.base import Counters, Sketch
+from beam_sketches.sketches.wavelet import buckets as bucketing
+from beam_sketches.sketches.wavelet import regions, search
+from beam_sketches.sketches.wavelet.decoder import Decoder
+from beam_sketches.sketches.wavelet.layout import Layout
+from beam_sketches.sketches.wavelet.synopsis import Synopsis
+
+_ROUNDING = 1e-12
+
+
+class WaveletSketch(Sketch):
+    """The general-purpose sketch, for 1 to 4 axes: range sums, depths, norms and summaries.
+
+    About half the counters keep the coarse Haar scales exactly, which makes a grid histogram. The
+    finer scales are hashed. A domain with no more cells than counters is kept whole.
+
+    Queries with a `nonnegative` argument are tighter if no depth is negative. By default that is
+    assumed until a negative weight is seen; pass True if deletions only undo insertions.
+
+    Args:
+        search: Give half the counters to tables in which `top_coefficients` can find fine-scale
+            coefficients. Updates become several times slower.
+    """
+
+    kind = "wavelet"
+
+    def __init__(
+        self, domain: Domain, size: int | str | None = None, seed: int = 0, *, search: bool = False
+    ) -> None:
+        if not isinstance(search, bool):
+            raise SketchError(f"search must be True or False, not {search!r}")
+        self._searchable = search
+        super().__init__(domain, size, seed)
+
+    def _options(self) -> dict[str, Any]:
+        return {"search": True} if self._searchable else {}
+
+    def _smallest_size(self, domain: Domain) -> int:
+        layout = Layout(domain.shape, 0, 0)
+        if not self._searchable:
+            return 8 * layout.smallest
+        half = max(layout.smallest, search.smallest_search_length(layout.bits))
+        return 8 * min(2 * half, layout.coefficients)
+
+    def _size_for(self, domain: Domain) -> int:
+        """1 MiB, or more where many long axes would leave no room for the grid."""
+        return min(max(2**20, 1 << (2 * self._smallest_size(domain) - 1).bit_length()), MAX_SIZE)
+
+    def _plan(self) -> tuple[int, ...]:
+        self._require_size(self._smallest_size(self.domain))
+        budget = self.size // 8
+        self._layout = Layout(self.domain.shape, budget, self.seed)
+        self._search = None
+        if not self._searchable or self._layout.all_exact:
+            return (self._layout.length,)
+        self._layout = Layout(self.domain.shape, budget // 2, self.seed)
+        self._search = search.Search(self._layout, budget - budget // 2, self.seed)
+        return (budget,)
+
+    def _accumulate(self, counters: Counters, events: CellBoxes) -> None:
+        add_boxes(counters, self._layout.plan, *events)
+        if self._search:
+            self._search.accumulate(counters, events)
+
+    def _decoder(self) -> Decoder:
+        return self._derived("decoder", lambda: Decoder(self._layout, self._state()))
+
+    def _range_sums(self, confidence: float, nonnegative: bool | None) -> regions.RangeSums:
+        normal_quantile(confidence)
+        bounded = not self._signed if nonnegative is None else bool(nonnegative)
+        return lambda lo, hi: self._decoder().range_sums(lo, hi, confidence, bounded)
+
+    def range_sum(
+        self, lo: Any, hi: Any, *, confidence: float = 0.95, nonnegative: bool | None = None
+    ) -> Estimate:
+        """The sum of the depths in each box [lo, hi), clipped to the domain."""
+        first, end, single = place_queries(self.domain, lo, hi)
+        answer = self._range_sums(confidence, nonnegative)(first, end)
+        return answer[0] if single else answer
+
+    def point(
+        self, cell: Any, *, confidence: float = 0.95, nonnegative: bool | None = None
+    ) -> Estimate:
+        """The depth at each point."""
+        return self.range_sum(cell, None, confidence=confidence, nonnegative=nonnegative)
+
+    def _products(self, other: "WaveletSketch") -> tuple[float, float, float]:
+        """An inner product's exact part, its hashed part, and that part's standard deviation."""
+        ours, theirs, layout = self._state(), other._state(), self._layout
+        _, widths, rows = layout.columns
+        products, hashed = layout.table_products(ours, theirs), rows > 0
+        norms = np.sqrt(layout.table_products(ours, ours))
+        norms *= np.sqrt(layout.table_products(theirs, theirs))
+        deviations = np.hypot(norms, products)[hashed] / np.sqrt(widths * rows)[hashed]
+        return products[~hashed].sum(), products[hashed].sum(), math.hypot(*deviations)
+
+    def _energies(self, confidence: float) -> tuple[float, Estimate]:
+        """The energy of the exact tables and of the hashed ones."""
+        deviations = normal_quantile(confidence)
+        exact, hashed, deviation = self._products(self)
+        # The error is a share of the true energy, so the interval is even on a log scale.
+        factor = math.exp(deviations * deviation / hashed) if hashed else 1.0
+        return exact, Estimate(hashed, hashed / factor, hashed * factor, confidence)
+
+    def l2_norm(self, *, confidence: float = 0.95) -> Estimate:
+        """The root of the sum of squared depths. `(a - b).l2_norm()` is a distance."""
+        return square_root(_shifted(*self._energies(confidence)))
+
+    def inner_product(self, other: "WaveletSketch", *, confidence: float = 0.95) -> Estimate:
+        """The sum over cells of this stream's depth times the other's."""
+        self._check_compatible(other)
+        deviations = normal_quantile(confidence)
+        exact, hashed, deviation = self._products(other)
+        error = deviations * deviation
+        return _shifted(exact, Estimate(hashed, hashed - error, hashed + error, confidence))
+
+    def top_coefficients(self, k: int, *, confidence: float = 0.95) -> Synopsis:
+        """The `k` largest non-zero coefficients in the orthonormal Haar basis, up to 10,000.
+
+        Hashed scales are searched only in a sketch built with `search=True`. The result says what
+        may have been missed.
+        """
+        k = whole_number("k", k, 1, regions.MAX_RESULTS)
+        hashed_energy, counters = self._energies(confidence)[1], self._state()
+        exact, exact_rest = search.exact_coefficients(self._layout, counters, k)
+        if self._search is None:
+            found, rest, unsearched = exact.largest(k), hashed_energy, hashed_energy
+            floor = search.largest_hashed_bucket(self._layout, counters)
+        else:
+            fine, floor = self._search.find(counters, confidence)
+            found, unsearched = exact.join(fine).largest(k), Estimate(0, 0, 0, confidence)
+            # Ties go to the exact ones, so those kept are the largest of each kind.
+            cutoff = abs(found.values[-1]) if len(found.values) else 0.0
+            kept_exact = min(int((np.abs(exact.values) >= cutoff).sum()), len(found.values))
+            exact_rest += float(np.square(exact.largest(k).values[kept_exact:]).sum())
+            rest = _energy_without(hashed_energy, fine.largest(len(found.values) - kept_exact))
+        return Synopsis(self.domain, found, k, floor, _shifted(exact_rest, rest), unsearched)
+
+    def heatmap(
+        self,
+        pixels: int | Sequence[int] = 128,
+        lo: Any = None,
+        hi: Any = None,
+        *,
+        confidence: float = 0.95,
+        nonnegative: bool | None = None,
+    ) -> regions.Heatmap:
+        """The mean depths of equal parts of a box (default: the domain), up to 2^20 in all.
+
+        `pixels` is one count for every axis or one for each; an axis with fewer cells gets one
+        pixel a cell. The result is an Estimate of arrays, one dimension an axis, with `edges`.
+        """
+        self._require_order("heatmap")
+        edges = regions.pixel_edges(self.domain, pixels, lo, hi)
+        return regions.heatmap(self.domain, edges, self._range_sums(confidence, nonnegative))
+
+    def hotspots(
+        self,
+        k: int,
+        resolution: int | Sequence[int] = 64,
+        *,
+        confidence: float = 0.95,
+        nonnegative: bool | None = None,
+    ) -> list[regions.Hotspot]:
+        """The `k` regions with the largest absolute sums, largest first, up to 10,000.
+
+        Each axis is cut into at least `resolution` regions and fewer than twice as many, of a
+        power of two cells each. Regions whose sum is zero are left out.
+        """
+        self._require_order("hotspots")
+        k = whole_number("k", k, 1, regions.MAX_RESULTS)
+        wanted = regions.region_shifts(self.domain, resolution)
+        sums, grid = self._range_sums(confidence, nonnegative), self._decoder().grid
+        shape = np.array(self.domain.shape)
+        lo, hi = regions.heaviest_regions(k, shape, wanted, grid.masses, grid.shifts, sums)
+        return [
+            regions.Hotspot(user_corner(self.domain, first), user_corner(self.domain, end), total)
+            for first, end, total in zip(lo, hi, sums(lo, hi), strict=True)
+            if total.value
+        ]
+
+    def histogram(self, buckets: int, *, nonnegative: bool | None = None) -> Histogram:
+        """At most `buckets` boxes (up to 1,024) that tile the domain with a small squared error.
+
+        `sketch.residual(histogram).l2_norm()` estimates that error.
+        """
+        self._require_order("histogram")
+        buckets = whole_number("buckets", buckets, 1, bucketing.MAX_BUCKETS)
+        estimate, shape = self._range_sums(0.95, nonnegative), self.domain.shape
+
+        def sums(lo: Ints, hi: Ints) -> Floats:
+            return np.asarray(estimate(lo, hi).value)
+
+        if len(shape) == 1:
+            grid = self._decoder().grid
+            lo, hi = bucketing.segment(sums, len(grid.masses), 1 << grid.shifts[0], *shape, buckets)
+        else:
+            lo, hi = bucketing.split_greedily(sums, shape, buckets)
+        depth = sums(lo, hi) / regions.volumes(lo, hi)
+        return Histogram(user_corners(self.domain, lo), user_corners(self.domain, hi), depth)
+
+    def _require_order(self, query: str) -> None:
+        for name, axis in self.domain.items():
+            if isinstance(axis, CategoryAxis):
+                raise SketchError(f"{query} needs ordered axes, but {name!r} holds hashed labels")
+
+
+def _shifted(exact: float, hashed: Estimate) -> Estimate:
+    """An exact part plus an estimated one, allowing for the rounding in a long sum."""
+    slack = _ROUNDING * abs(exact)
+    lower, upper = exact + hashed.lower - slack, exact + hashed.upper + slack
+    return Estimate(exact + hashed.value, lower, upper, hashed.confidence)
+
+
+def _energy_without(energy: Estimate, taken: search.Found) -> Estimate:
+    """What is left of the hashed tables' energy once some estimated coefficients are taken out."""
+    removed = float(np.square(taken.values).sum())
+    doubt = 2 * float(np.linalg.norm(taken.values * taken.errors))
+    parts = (energy.value, energy.lower - doubt, energy.upper + doubt)
+    value, lower, upper = (max(part - removed, 0.0) for part in parts)
+    return Estimate(value, lower, upper, energy.confidence)

@@ -1,0 +1,137 @@
+"""A signal's largest Haar coefficients, and what can be answered from them alone."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beam_sketches.domain import Domain, axis_bits, user_corner
+from beam_sketches.estimate import Estimate, format_number
+from beam_sketches.kernels.wavelet_tables import Floats, Ints
+from beam_sketches.placement import place_queries
+from beam_sketches.sketches.wavelet.regions import pixel_edges, volumes
+from beam_sketches.sketches.wavelet.search import Found, node_levels
+
+_BLOCK = 2**20
+"""How many products of a query and a coefficient are held at once."""
+
+
+class Coefficient(NamedTuple):
+    """One coefficient in the orthonormal Haar basis.
+
+    Its wavelet's support, cut to the domain, is [lo, hi) in the user's units. `levels` has one
+    level an axis: 0 is the constant, 1 the widest wavelet, and each next one is half as wide.
+    """
+
+    lo: Any
+    hi: Any
+    levels: tuple[int, ...]
+    estimate: Estimate
+
+
+class Synopsis:
+    """The result of `WaveletSketch.top_coefficients`.
+
+    Attributes:
+        coefficients: The coefficients, largest in size first.
+        residual_energy: The squared L2 distance from the signal to this synopsis.
+        unsearched_energy: The energy of the scales that were not searched at all.
+        floor: A coefficient smaller than this may have been missed.
+        complete: Whether none larger than the last one listed should have been missed.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        found: Found,
+        asked: int,
+        floor: float,
+        residual_energy: Estimate,
+        unsearched_energy: Estimate,
+    ) -> None:
+        self._domain, self._values = domain, found.values
+        levels = node_levels(found.nodes)
+        self._widths = 1 << (axis_bits(domain) - np.maximum(levels - 1, 0))
+        self._starts = (found.nodes - (1 << levels >> 1)) * self._widths
+        self._constant = levels == 0
+        ends = np.minimum(self._starts + self._widths, domain.shape)
+        estimates = Estimate(
+            found.values,
+            found.values - found.errors,
+            found.values + found.errors,
+            residual_energy.confidence,
+        )
+        self.coefficients = [
+            Coefficient(user_corner(domain, lo), user_corner(domain, hi), tuple(level), estimate)
+            for lo, hi, level, estimate in zip(
+                self._starts, ends, levels.tolist(), estimates, strict=True
+            )
+        ]
+        self.residual_energy, self.unsearched_energy = residual_energy, unsearched_energy
+        self.floor = floor
+        self.complete = bool(floor <= (abs(found.values[-1]) if len(self) == asked else 0))
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    def __iter__(self) -> Iterator[Coefficient]:
+        return iter(self.coefficients)
+
+    def __repr__(self) -> str:
+        notes = [f"{len(self)} coefficients", f"residual energy {self.residual_energy!r}"]
+        if not self.complete:
+            notes.append(f"coefficients up to {format_number(self.floor)} may be missing")
+        if self.unsearched_energy.value:
+            energy = format_number(self.unsearched_energy.value)
+            notes.append(f"fine scales with energy {energy} were not searched (see search=True)")
+        return f"Synopsis({'; '.join(notes)})"
+
+    def _overlaps(self, axis: int, lo: Ints, hi: Ints, chosen: slice = slice(None)) -> Floats:
+        """(intervals, coefficients): each normalised wavelet's sum over each interval."""
+        starts, widths = self._starts[chosen, axis], self._widths[chosen, axis]
+
+        def prefix(edges: Ints) -> Ints:
+            inside = np.clip(edges[:, None] - starts, 0, widths)
+            tent = np.minimum(inside, widths - inside)
+            return np.asarray(np.where(self._constant[chosen, axis], inside, tent))
+
+        return np.asarray((prefix(hi) - prefix(lo)) / np.sqrt(widths))
+
+    def range_sum(self, lo: Any, hi: Any) -> Estimate:
+        """The synopsis's sum over each box, at the confidence that it was built with.
+
+        The interval allows for the whole residual lying inside the box, so it is far wider than
+        the sketch's own.
+        """
+        first, end, single = place_queries(self._domain, lo, hi)
+        sums, step = np.empty(len(first)), max(_BLOCK // max(len(self), 1), 1)
+        for start in range(0, len(first), step):
+            rows = slice(start, start + step)
+            parts = (self._overlaps(a, first[rows, a], end[rows, a]) for a in range(first.shape[1]))
+            sums[rows] = math.prod(parts) @ self._values
+        error = np.sqrt(volumes(first, end) * self.residual_energy.upper) + 1e-12 * np.abs(sums)
+        answer = Estimate(sums, sums - error, sums + error, self.residual_energy.confidence)
+        return answer[0] if single else answer
+
+    def reconstruct(
+        self, lo: Any = None, hi: Any = None, *, pixels: int | Sequence[int] | None = None
+    ) -> Floats:
+        """The synopsis's depths in a box (default: the domain), one dimension an axis.
+
+        With `pixels`, the mean depths of that many equal parts of each axis instead of every cell.
+        """
+        edges = pixel_edges(self._domain, self._domain.shape if pixels is None else pixels, lo, hi)
+        picture = np.zeros([len(cuts) - 1 for cuts in edges])
+        step = max(_BLOCK // max(picture.shape[-1], picture[..., 0].size), 1)
+        for start in range(0, len(self), step):
+            chosen = slice(start, start + step)
+            *leading, last = (
+                self._overlaps(axis, cuts[:-1], cuts[1:], chosen) / np.diff(cuts)[:, None]
+                for axis, cuts in enumerate(edges)
+            )
+            product = self._values[chosen]
+            for means in leading:
+                product = product[..., None, :] * means
+            picture += product @ last.T
+        return picture
