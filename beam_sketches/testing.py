@@ -1,0 +1,279 @@
+"""For testing code that uses sketches: matchers for Beam's `assert_that`, and exact answers."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketches.boxes import Box, Boxes, CellBoxes
+from beam_sketches.domain import Domain, user_corner
+from beam_sketches.errors import IncompatibleSketches, InvalidEvent, SketchError
+from beam_sketches.estimate import Estimate
+from beam_sketches.placement import Placement, place_queries
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.rectangle_count.sketch import HeavyHitter
+
+__all__ = ["ExactSketch", "holds_truth", "same_sketch"]
+
+Matcher = Callable[[Iterable[Any]], None]
+
+_ROUNDING = 1e-9
+_MOST_PIECES = 2**26
+_MOST_HITTERS = 10**6
+
+
+def _failure(message: str) -> Exception:
+    from apache_beam.testing.util import BeamAssertException
+
+    failure: Exception = BeamAssertException(f"Failed assert: {message}")
+    return failure
+
+
+def _by_label(labelled: Iterable[tuple[Any, Any]], expected: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The elements by label, which must be the expected labels, once each."""
+    found: dict[Any, Any] = {}
+    for label, element in labelled:
+        if label in found:
+            raise _failure(f"there is more than one element for {label!r}")
+        found[label] = element
+    missing = [label for label in expected if label not in found]
+    unexpected = [label for label in found if label not in expected]
+    if missing or unexpected:
+        raise _failure(f"missing {missing!r:.500}, unexpected {unexpected!r:.500}")
+    return found
+
+
+def _difference(actual: Any, expected: Sketch, tolerance: float | None) -> str | None:
+    try:
+        expected._check_compatible(actual)
+    except IncompatibleSketches as error:
+        return str(error)
+    ours, theirs = actual._state(), expected._state()
+    if tolerance is None:
+        tolerance = 0 if (theirs == np.rint(theirs)).all() else _ROUNDING
+    gaps = np.abs(ours - theirs)
+    if wrong := np.count_nonzero(~(gaps <= tolerance * np.abs(theirs).max())):
+        return f"{wrong:,} of {gaps.size:,} counters differ, by up to {gaps.max():g}"
+    return None
+
+
+def same_sketch(
+    expected: Sketch | Mapping[Any, Sketch], *, tolerance: float | None = None
+) -> Matcher:
+    """Matches one sketch, or with a dict exactly its (key, sketch) pairs.
+
+    Args:
+        expected: What the plain library gives for the same events.
+        tolerance: How far counters may differ, as a share of the largest. By default whole
+            counters must be equal, and others equal to rounding.
+    """
+    keyed = isinstance(expected, Mapping)
+    wanted = dict(expected) if isinstance(expected, Mapping) else {"the sketch": expected}
+    if not all(isinstance(sketch, Sketch) for sketch in wanted.values()):
+        raise SketchError("same_sketch takes a sketch, or a dict from key to sketch")
+
+    def match(actual: Iterable[Any]) -> None:
+        elements = list(actual)
+        if keyed and not all(isinstance(pair, tuple) and len(pair) == 2 for pair in elements):
+            raise _failure(f"expected (key, sketch) pairs, not {elements!r:.500}")
+        pairs = elements if keyed else [("the sketch", sketch) for sketch in elements]
+        for label, sketch in _by_label(pairs, wanted).items():
+            if difference := _difference(sketch, wanted[label], tolerance):
+                raise _failure(f"{label}: {difference}")
+
+    return match
+
+
+def _usual_label(row: Any) -> Any:
+    parts = [getattr(row, field, None) for field in ("key", "query_id")]
+    present = tuple(part for part in parts if part is not None)
+    return present[0] if len(present) == 1 else present
+
+
+def holds_truth(
+    truth: Any, *, by: Callable[[Any], Any] | None = None, at_least: float = 1
+) -> Matcher:
+    """Matches answer rows, or Estimates, whose intervals hold the true values.
+
+    Args:
+        truth: A number for a single answer, or a dict with a number for every answer. An exact
+            `Estimate` from `ExactSketch` serves as a number.
+        by: Gives an answer's entry in the dict. By default `(key, query_id)`, or whichever of
+            the two the row has.
+        at_least: The share of intervals that must hold. Among many 95% intervals some will miss.
+    """
+    if not 0 < at_least <= 1:
+        raise SketchError(f"at_least is a share of the answers, in (0, 1], not {at_least!r}")
+    many = isinstance(truth, Mapping)
+    wanted = {k: float(v) for k, v in (truth if many else {"the answer": truth}).items()}
+
+    def match(actual: Iterable[Any]) -> None:
+        labelled = (((by or _usual_label)(row) if many else "the answer", row) for row in actual)
+        misses = [
+            f"{label}: {wanted[label]:g} is outside [{row.lower:g}, {row.upper:g}]"
+            for label, row in _by_label(labelled, wanted).items()
+            if not row.lower <= wanted[label] <= row.upper
+        ]
+        if len(wanted) - len(misses) < at_least * len(wanted) - _ROUNDING:
+            shown = "; ".join(misses[:10])
+            raise _failure(f"{len(misses)} of {len(wanted)} intervals miss the truth: {shown}")
+
+    return match
+
+
+def _exactly(value: Any, confidence: float) -> Estimate:
+    return Estimate(value, value, value, confidence)
+
+
+class ExactSketch:
+    """Keeps every event, and answers the sketches' queries exactly, with intervals of no width.
+
+    Norms cut each axis at the events' ends, so on several axes they suit a few thousand events.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        if not isinstance(domain, Domain):
+            raise SketchError(f"ExactSketch needs a Domain, not {domain!r}")
+        self.domain = domain
+        corners = np.empty((0, domain.ndim), np.int64)
+        self._parts = [CellBoxes(corners, corners, np.empty(0))]
+
+    def update(
+        self,
+        lo: Any,
+        hi: Any = None,
+        weight: Any = 1,
+        *,
+        clip: bool = False,
+        inclusive: bool | Sequence[bool] = False,
+    ) -> Self:
+        """Add events as `Sketch.update` does, and return this reference."""
+        batch = Boxes(*lo) if isinstance(lo, Box) else lo
+        if not isinstance(batch, Boxes):
+            batch = Boxes(lo, hi, weight, inclusive=inclusive)
+        elif hi is not None or not np.array_equal(weight, 1) or inclusive:
+            raise InvalidEvent("give a Box or Boxes alone, without hi, weight or inclusive")
+        self._parts.append(Placement(self.domain, batch, clip=clip).checked().events())
+        return self
+
+    def merge(self, other: "ExactSketch") -> Self:
+        """Add another's events to this one, and return this one."""
+        self._check_compatible(other)
+        self._parts.append(other._events())
+        return self
+
+    def copy(self) -> "ExactSketch":
+        """An independent reference with the same events."""
+        return ExactSketch(self.domain).merge(self)
+
+    def __add__(self, other: "ExactSketch") -> "ExactSketch":
+        return self.copy().merge(other)
+
+    def __sub__(self, other: "ExactSketch") -> "ExactSketch":
+        return self + other * -1
+
+    def __mul__(self, factor: float) -> "ExactSketch":
+        scaled, events = ExactSketch(self.domain), self._events()
+        scaled._parts = [events._replace(weight=events.weight * factor)]
+        return scaled
+
+    __rmul__ = __mul__
+
+    def range_sum(self, lo: Any, hi: Any, *, confidence: float = 0.95) -> Estimate:
+        """The sum of depths over each box."""
+        queries, events = place_queries(self.domain, lo, hi), self._events()
+        sums = np.empty(len(queries.lo))
+        for row, (first, end) in enumerate(zip(queries.lo, queries.hi, strict=True)):
+            sides = np.maximum(np.minimum(events.hi, end) - np.maximum(events.lo, first), 0)
+            sums[row] = sides.prod(axis=1, dtype=np.float64) @ events.weight
+        return _exactly(sums[0] if queries.single else sums, confidence)
+
+    def point(self, cell: Any, *, confidence: float = 0.95) -> Estimate:
+        """The depth of each cell."""
+        return self.range_sum(cell, None, confidence=confidence)
+
+    def moment(self, k: float, *, confidence: float = 0.95) -> Estimate:
+        """The sum of |depth|^k over the cells whose depth is not zero."""
+        cuts = _cuts(self)
+        sizes = np.abs(_depths(self._events(), cuts))
+        return _exactly((sizes**k * _volumes(cuts))[sizes > 0].sum(), confidence)
+
+    def union_volume(self, *, confidence: float = 0.95) -> Estimate:
+        """The number of cells whose depth is not zero."""
+        return self.moment(0, confidence=confidence)
+
+    def l1_norm(self, *, confidence: float = 0.95) -> Estimate:
+        """The sum of absolute depths."""
+        return self.moment(1, confidence=confidence)
+
+    def l2_norm(self, *, confidence: float = 0.95) -> Estimate:
+        """The root of the sum of squared depths."""
+        return _exactly(math.sqrt(self.moment(2).value), confidence)
+
+    def inner_product(self, other: "ExactSketch", *, confidence: float = 0.95) -> Estimate:
+        """The sum over cells of this depth times the other's."""
+        cuts = _cuts(self + other)
+        products = _depths(self._events(), cuts) * _depths(other._events(), cuts)
+        return _exactly((products * _volumes(cuts)).sum(), confidence)
+
+    def max_depth(self, *, confidence: float = 0.95) -> Estimate:
+        """The greatest depth of any cell."""
+        depths = _depths(self._events(), _cuts(self))
+        return _exactly(depths.max(), confidence)
+
+    def heavy_hitters(self, threshold: float, *, confidence: float = 0.95) -> list[HeavyHitter]:
+        """The cells whose absolute depth reaches `threshold` times the L2 norm, largest first."""
+        cuts = _cuts(self)
+        depths = _depths(self._events(), cuts)
+        heavy = (np.abs(depths) >= threshold * self.l2_norm().value) & (depths != 0)
+        if _volumes(cuts)[heavy].sum() > _MOST_HITTERS:
+            raise SketchError(f"over {_MOST_HITTERS:,} cells are that heavy: raise the threshold")
+        found = []
+        for piece in np.argwhere(heavy):
+            spans = (range(cut[at], cut[at + 1]) for cut, at in zip(cuts, piece, strict=True))
+            depth = _exactly(depths[tuple(piece)], confidence)
+            for cell in itertools.product(*spans):
+                found.append(HeavyHitter(user_corner(self.domain, np.array(cell)), depth))
+        return sorted(found, key=lambda hit: -abs(hit.estimate.value))
+
+    def _events(self) -> CellBoxes:
+        if len(self._parts) > 1:
+            self._parts = [CellBoxes(*map(np.concatenate, zip(*self._parts, strict=True)))]
+        return self._parts[0]
+
+    def _check_compatible(self, other: object) -> None:
+        if not isinstance(other, ExactSketch) or other.domain != self.domain:
+            raise IncompatibleSketches(f"expected an ExactSketch on {self.domain}")
+
+
+def _cuts(exact: ExactSketch) -> list[NDArray[np.int64]]:
+    """Each axis's edges, between which no depth changes."""
+    lo, hi, _ = exact._events()
+    cuts = list(map(np.unique, np.vstack([lo, hi, [0] * lo.shape[1], exact.domain.shape]).T))
+    if (pieces := math.prod(map(len, cuts))) > _MOST_PIECES:
+        raise SketchError(
+            f"these events cut the domain into {pieces:,} pieces, and an exact norm handles "
+            f"{_MOST_PIECES:,}: use fewer events or coarser axes"
+        )
+    return cuts
+
+
+def _volumes(cuts: Sequence[NDArray[np.int64]]) -> NDArray[np.float64]:
+    sides = np.ix_(*(np.diff(cut).astype(np.float64) for cut in cuts))
+    return np.asarray(math.prod(sides))
+
+
+def _depths(events: CellBoxes, cuts: Sequence[NDArray[np.int64]]) -> NDArray[np.float64]:
+    depths = np.zeros([len(cut) for cut in cuts])
+    for corner in itertools.product((0, 1), repeat=len(cuts)):
+        at = (np.searchsorted(cuts[axis], events[end][:, axis]) for axis, end in enumerate(corner))
+        np.add.at(depths, tuple(at), events.weight * (-1) ** sum(corner))
+    for axis in range(len(cuts)):
+        np.cumsum(depths, axis, out=depths)
+    if (events.weight != np.rint(events.weight)).any():
+        # Running sums of fractions leave crumbs where the depth is zero.
+        depths[np.abs(depths) < _ROUNDING * np.abs(events.weight[events.weight != 0]).min()] = 0
+    return depths[(slice(-1),) * len(cuts)]
