@@ -1,0 +1,1 @@
+"""Beam transforms. Nothing else in the package imports Beam when it is loaded."""

@@ -1,0 +1,176 @@
+"""Events to sketches."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.window import GlobalWindow, GlobalWindows, SlidingWindows
+from apache_beam.utils.windowed_value import WindowedValue
+
+from beam_sketches.columns import Columns
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.transforms import events, graph, windows
+from beam_sketches.transforms.combine import SketchCombineFn, absorb, checked_template, describe
+from beam_sketches.transforms.intake import Intake, Placed
+from beam_sketches.transforms.merge import (
+    Fanout,
+    checked_fanout,
+    merge_pairs,
+    merge_shards,
+    pair_type,
+)
+from beam_sketches.transforms.rejects import Outputs
+
+
+class _SketchEventsFn(events.PlaceEventsFn):
+    """Emits (key, sketch) for each key and window of a batch. Few events make a small sketch."""
+
+    def __init__(
+        self,
+        template: Sketch,
+        intake: Intake,
+        pairs: bool,
+        dead_letters: bool,
+        windowing: Windowing,
+        assigns_windows: bool,
+    ) -> None:
+        most_waiting = 1 if windows.counts_elements(windowing) else events.MOST_WAITING
+        super().__init__(intake, pairs, dead_letters, most_waiting)
+        self._template = template
+        self._split_by = windowing.windowfn if assigns_windows else GlobalWindows()
+        self._earliest = windows.wants_earliest(windowing)
+
+    def emit(self, placed: Placed) -> Iterator[WindowedValue]:
+        keys, old_windows = placed.keys, placed.windows
+        groups = windows.split_by_window(
+            self._split_by, placed.micros, keys.codes, old_windows.codes, earliest=self._earliest
+        )
+        stamps = []
+        for rows, timestamp in groups:
+            if not len(rows):
+                # A session's first time, which belongs to the group that follows.
+                stamps.append(timestamp)
+                continue
+            key = keys.values[keys.codes[rows[0]]]
+            window = (old_windows.values[old_windows.codes[rows[0]]] or GlobalWindow(),)
+            if stamps:
+                yield WindowedValue((key, self._template._blank()), stamps.pop(), window)
+            mine = placed.events if len(rows) == len(placed.micros) else placed.events.take(rows)
+            yield WindowedValue((key, absorb(self._template._blank(), mine)), timestamp, window)
+
+
+class _SketchUntimedEventsFn(_SketchEventsFn):
+    """Asks for no timestamp or window, which would cost several times all the rest."""
+
+    def process(self, element: Any) -> Iterable[Any] | None:  # type: ignore[override]
+        return self.take(element)
+
+
+def _count_once(pair: Any, overlap: float) -> Any:
+    """Turn a slice's events into counters now, if every one of its windows would have to."""
+    key, sketch = pair
+    if len(sketch._events) * overlap > sketch.nbytes:
+        sketch = sketch.copy()
+        sketch._become_full(np.zeros(sketch._shape))
+    return key, sketch
+
+
+class _Build(beam.PTransform):
+    _keyed: bool
+
+    def __init__(
+        self,
+        template: Sketch,
+        *,
+        columns: Columns | Mapping[str, Any] | None = None,
+        clip: bool = False,
+        window: Any = None,
+        fanout: Fanout = None,
+        dead_letters: bool = False,
+    ) -> None:
+        super().__init__()
+        self._template = checked_template(template)
+        self._intake = events.make_intake(template, columns, clip, self._keyed)
+        self._windowing = None if window is None else windows.as_windowing(window)
+        self._fanout = checked_fanout(fanout)
+        self._dead_letters = dead_letters
+        self._combine = SketchCombineFn(self._template)
+
+    def default_label(self) -> str:
+        return type(self).__qualname__
+
+    def display_data(self) -> dict[str, Any]:
+        options = {"clip": bool(self._intake.clip), "dead_letters": bool(self._dead_letters)}
+        return describe(self._template) | options
+
+    def expand(self, pcoll: Any) -> Any:
+        pairs = events.takes_pairs(self._intake, self._keyed)
+        events.check_events(self.default_label(), pcoll, pairs)
+        key = graph.key_type(pcoll) if pairs else Any
+        windowing = self._windowing or pcoll.windowing
+        timed = self._intake.columns is not None and self._intake.columns.timestamp is not None
+        if assigns := timed or self._windowing is not None:
+            events.check_one_window_each(self.default_label(), pcoll)
+        untimed = pcoll.is_bounded and pcoll.windowing.is_default() and not self._dead_letters
+        untimed = untimed and (timed or self._windowing is None)
+        fn_class = _SketchUntimedEventsFn if untimed else _SketchEventsFn
+        fn = fn_class(self._template, self._intake, pairs, self._dead_letters, windowing, assigns)
+        parts, rejected = events.apply_with_rejects(
+            pcoll, "Sketch", fn, pair_type(key), self._dead_letters
+        )
+        if not assigns:
+            parts = merge_shards(parts, key, self._fanout)
+        elif type(windowing.windowfn) is SlidingWindows and not windows.counts_elements(windowing):
+            parts = self._through_slices(parts, key, windowing)
+        else:
+            parts = merge_shards(parts | windows.window_into(windowing), key, self._fanout)
+        sketches = graph.remember_template(self._merge(parts), self._template)
+        return Outputs(sketches, rejected) if self._dead_letters else sketches
+
+    def _through_slices(
+        self, parts: beam.PCollection, key: Any, windowing: Windowing
+    ) -> beam.PCollection:
+        parts |= "Slice" >> windows.window_into(windows.slices_of(windowing))
+        slices = merge_pairs(merge_shards(parts, key, self._fanout), "MergeSlices", key)
+        overlap = windowing.windowfn.size.micros / windows.slice_micros(windowing.windowfn)
+        slices |= "Count" >> beam.Map(_count_once, overlap).with_output_types(pair_type(key))
+        return slices | windows.window_into(windowing)
+
+    def _merge(self, parts: beam.PCollection) -> beam.PCollection:
+        if self._keyed:
+            return parts | "Merge" >> beam.CombinePerKey(self._combine)
+        # Only the one bounded window can be known to be empty, and so get an empty sketch.
+        whole = bool(parts.windowing.is_default() and parts.is_bounded)
+        return (
+            parts
+            | beam.Values().with_output_types(Sketch)
+            | "Merge" >> beam.CombineGlobally(self._combine).with_defaults(whole)
+        )
+
+
+class BuildSketch:
+    """Sketches events: `Box`, `Boxes`, or records and tables read through `columns`.
+
+    `Globally` and `PerKey` take the same arguments.
+
+    Args:
+        template: An empty sketch of any kind. Every output has its domain, size and seed.
+        columns: A `Columns`, or a dict of its keywords, for dicts, rows, Arrow batches and frames.
+        clip: Cut boxes to the domain rather than refuse those that reach outside.
+        window: A WindowFn, or a `beam.WindowInto` with triggers, in place of the input's windows.
+            Given here, sliding windows sketch each event once and are merged from slices.
+        fanout: Merge each key in this many shards first. Or a function from a key to that number.
+        dead_letters: Return `(sketches, rejected)` rather than fail on a bad event.
+    """
+
+    class Globally(_Build):
+        """One sketch for each window."""
+
+        _keyed = False
+
+    class PerKey(_Build):
+        """One (key, sketch) for each key and window, from (key, event) pairs or a key column."""
+
+        _keyed = True

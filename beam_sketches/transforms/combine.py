@@ -1,0 +1,212 @@
+"""The CombineFns and their coders. A job update compares these classes' paths: never move them."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import apache_beam as beam
+
+from beam_sketches.boxes import CellBoxes
+from beam_sketches.columns import Columns, as_columns
+from beam_sketches.errors import SketchError
+from beam_sketches.parameters import format_size
+from beam_sketches.sketches.base import Sketch, from_bytes
+from beam_sketches.transforms.intake import Intake, Placed, Refusal, Singles
+
+ELEMENT_LIMIT = 80 * 10**6
+"""Dataflow's limit on one streaming value, in bytes."""
+
+_MOST_WAITING = 4096
+_BYTES_A_WAITING_EVENT = 256
+
+
+class SketchCoder(beam.coders.Coder):
+    """Encodes a sketch in its stored form, which is versioned and holds no pickle."""
+
+    def encode(self, value: Sketch) -> bytes:
+        return value.to_bytes()
+
+    def decode(self, encoded: bytes) -> Any:
+        return from_bytes(encoded)
+
+    def estimate_size(self, value: Sketch) -> int:
+        # Runners sample sizes often, and the default would compress the counters each time.
+        held = len(value._events) if value._counters is None else value.nbytes
+        return len(value._header_bytes) + held
+
+    def to_type_hint(self) -> type[Sketch]:
+        return Sketch
+
+
+beam.coders.registry.register_coder(Sketch, SketchCoder)
+
+
+def checked_template(template: object) -> Sketch:
+    """A private copy of an empty sketch. Warns if a runner could refuse so large an element."""
+    if not isinstance(template, Sketch):
+        raise SketchError(
+            f"the template must be an empty sketch such as WaveletSketch(domain), not {template!r}"
+        )
+    if (template._events or template._counters is not None) and template._state().any():
+        raise SketchError("the template must be empty: merge existing sketches with MergeSketches")
+    if template.nbytes > ELEMENT_LIMIT:
+        warnings.warn(
+            f"a sketch of {template.nbytes:,} bytes may exceed a runner's element limit: Dataflow "
+            "allows 80 MB for a streaming value, and a Flink record must fit its sort buffer",
+            stacklevel=3,
+        )
+    return template._blank()
+
+
+def describe(template: Sketch) -> dict[str, Any]:
+    """A template as display data."""
+    return {
+        "sketch": type(template).__name__,
+        "domain": repr(template.domain),
+        "size": format_size(template.size),
+        "seed": str(template.seed),
+    }
+
+
+def absorb(sketch: Sketch, events: CellBoxes) -> Sketch:
+    """Add placed events, leaving out the weightless, which stand for empty boxes."""
+    sketch._absorb(events if events.weight.all() else events.take(events.weight != 0))
+    return sketch
+
+
+class Accumulator:
+    """A sketch, and single events that wait to be checked and added together."""
+
+    __slots__ = ("intake", "sketch", "waiting")
+    intake: Intake
+
+    def __init__(self, sketch: Sketch) -> None:
+        self.sketch = sketch
+        self.waiting = Singles()
+
+    def add(self, outcomes: Iterable[Placed | Refusal]) -> None:
+        """Add all of the events, or none if one is bad."""
+        batches = []
+        for outcome in outcomes:
+            if isinstance(outcome, Refusal):
+                raise outcome.error()
+            batches.append(outcome.events)
+        for events in batches:
+            absorb(self.sketch, events)
+
+    def settled(self) -> Sketch:
+        """The sketch, with nothing left waiting."""
+        if self.waiting.events:
+            self.add(self.intake.place_singles(self.waiting))
+            self.waiting = Singles()
+        return self.sketch
+
+    def __reduce__(self) -> tuple[Any, tuple[Sketch]]:
+        return Accumulator, (self.settled(),)
+
+
+class AccumulatorCoder(beam.coders.Coder):
+    """Encodes an accumulator as its sketch's stored form."""
+
+    def encode(self, value: Accumulator) -> bytes:
+        return value.settled().to_bytes()
+
+    def decode(self, encoded: bytes) -> Accumulator:
+        return Accumulator(from_bytes(encoded))
+
+    def estimate_size(self, value: Accumulator) -> int:
+        return SketchCoder().estimate_size(value.settled())
+
+
+@beam.typehints.with_input_types(Any)
+@beam.typehints.with_output_types(Sketch)
+class SketchCombineFn(beam.CombineFn):
+    """Combines events, batches of events and sketches into one sketch like `template`.
+
+    Single events are checked in groups, so a bad one may raise a little later in its bundle.
+    `BuildSketch` adds dead letters, counters, key and time columns, and fanout in any window.
+
+    Args:
+        template: An empty sketch of any kind.
+        columns: How to read elements that are not `Box` or `Boxes`.
+        clip: Cut boxes to the domain rather than refuse those that reach outside.
+    """
+
+    def __init__(
+        self,
+        template: Sketch,
+        *,
+        columns: Columns | Mapping[str, Any] | None = None,
+        clip: bool = False,
+    ) -> None:
+        super().__init__()
+        self._template = checked_template(template)
+        if columns is not None:
+            columns = as_columns(columns, template.domain)
+            if columns.key or columns.timestamp:
+                raise SketchError(
+                    "a CombineFn cannot split by a key or timestamp column: use BuildSketch"
+                )
+        self._intake = Intake(template.domain, columns, clip)
+        self._most_waiting = min(_MOST_WAITING, max(64, template.nbytes // _BYTES_A_WAITING_EVENT))
+
+    def create_accumulator(self) -> Accumulator:
+        return Accumulator(self._template._blank())
+
+    def add_input(self, accumulator: Accumulator, element: Any) -> Accumulator:
+        if (event := self._intake.snapshot(element)) is None and isinstance(element, Sketch):
+            accumulator.sketch.merge(element)
+        elif event is None:
+            accumulator.add(self._intake.place_batch((None, element, 0, None)))
+        else:
+            accumulator.intake = self._intake
+            (waiting := accumulator.waiting.events).append(event)
+            if len(waiting) >= self._most_waiting:
+                accumulator.settled()
+        return accumulator
+
+    def merge_accumulators(self, accumulators: Iterable[Accumulator]) -> Accumulator:
+        others = iter(accumulators)
+        merged = next(others, None) or self.create_accumulator()
+        for other in others:
+            merged.sketch.merge(other.settled())
+        return merged
+
+    def compact(self, accumulator: Accumulator) -> Accumulator:
+        accumulator.settled()
+        return accumulator
+
+    def extract_output(self, accumulator: Accumulator) -> Sketch:
+        return accumulator.settled().copy()
+
+    def get_accumulator_coder(self) -> AccumulatorCoder:
+        return AccumulatorCoder()
+
+    def display_data(self) -> dict[str, Any]:
+        return describe(self._template)
+
+
+@beam.typehints.with_input_types(Sketch)
+@beam.typehints.with_output_types(beam.typehints.Optional[Sketch])
+class MergeFn(beam.CombineFn):
+    """Adds up sketches whose template is not known beforehand. An empty pane gives None."""
+
+    def create_accumulator(self) -> Sketch | None:
+        return None
+
+    def add_input(self, accumulator: Sketch | None, element: Sketch) -> Sketch:
+        return element.copy() if accumulator is None else accumulator.merge(element)
+
+    def merge_accumulators(self, accumulators: Iterable[Sketch | None]) -> Sketch | None:
+        others = iter(accumulators)
+        merged = next(others, None)
+        for other in others:
+            if other is not None:
+                merged = self.add_input(merged, other)
+        return merged
+
+    def extract_output(self, accumulator: Sketch | None) -> Sketch | None:
+        return None if accumulator is None else accumulator.copy()
+
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return beam.coders.NullableCoder(SketchCoder())

@@ -1,0 +1,108 @@
+"""What can be known of a PCollection of sketches while the graph is built."""
+
+from datetime import date
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.typehints import row_type, typehints
+
+from beam_sketches.boxes import Box, Boxes
+from beam_sketches.errors import SketchError
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.transforms.windows import repeats_events
+
+_TEMPLATE = "_beam_sketches_template"
+
+
+def remember_template(sketches: beam.PCollection, template: Sketch | None) -> beam.PCollection:
+    """Note what every sketch of a PCollection is like, for later transforms to check."""
+    setattr(sketches, _TEMPLATE, template)
+    return sketches
+
+
+def _sources(pcoll: beam.PCollection) -> list[beam.PCollection]:
+    """The PCollections whose elements reach this one unchanged."""
+    step = pcoll.producer
+    if step is None or not isinstance(step.transform, beam.Flatten | beam.WindowInto):
+        return [pcoll]
+    return [source for parent in step.inputs for source in _sources(parent)]
+
+
+def known_templates(sketches: beam.PCollection) -> list[Sketch]:
+    """Templates that some of these sketches are known to have."""
+    found = (getattr(source, _TEMPLATE, None) for source in _sources(sketches))
+    return [template for template in found if template is not None]
+
+
+def common_template(sketches: beam.PCollection) -> Sketch | None:
+    """The template of all these sketches, if there is one and it is known."""
+    templates = known_templates(sketches)
+    whole = len(templates) == len(_sources(sketches))
+    return templates[0] if whole and len({t._header_bytes for t in templates}) == 1 else None
+
+
+def holds_repeated_panes(sketches: beam.PCollection) -> bool:
+    """Whether these sketches come from accumulating panes, so that a sum would count twice."""
+    return any(
+        repeats_events(source.windowing) and _was_grouped(source, set())
+        for source in _sources(sketches)
+    )
+
+
+def _was_grouped(pcoll: Any, seen: set[int]) -> bool:
+    """Whether a grouping has fired since windows were last assigned."""
+    step = pcoll.producer
+    if step is None or id(step) in seen or isinstance(step.transform, beam.WindowInto):
+        return False
+    seen.add(id(step))
+    if isinstance(step.transform, beam.GroupByKey):
+        return True
+    return any(_was_grouped(parent, seen) for parent in step.inputs)
+
+
+def pair_types(pcoll: beam.PCollection) -> tuple[Any, Any] | None:
+    """The key's and the value's type, if the elements are known to be pairs."""
+    hint = pcoll.element_type
+    if isinstance(hint, typehints.TupleConstraint) and len(hint.tuple_types) == 2:
+        return hint.tuple_types[0], hint.tuple_types[1]
+    return None
+
+
+def key_type(pcoll: beam.PCollection) -> Any:
+    """The type of these pairs' keys once `plain_key` has converted them."""
+    pair = pair_types(pcoll)
+    return pair[0] if pair is not None and _stays(pair[0]) else Any
+
+
+def _stays(hint: Any) -> bool:
+    if isinstance(hint, typehints.TupleConstraint):
+        return all(map(_stays, hint.tuple_types))
+    if isinstance(hint, type):
+        return not issubclass(hint, np.generic | date | float)
+    return isinstance(hint, row_type.RowTypeConstraint)
+
+
+def has_type(hint: Any, *classes: type) -> bool:
+    """Whether a type hint is one of these classes or of their subclasses."""
+    hint = getattr(hint, "user_type", hint)
+    return isinstance(hint, type) and issubclass(hint, classes)
+
+
+def check_sketches(transform: beam.PTransform, pcoll: Any) -> None:
+    """Refuse an input that is known to hold something other than sketches."""
+    name = type(transform).__qualname__
+    if not isinstance(pcoll, beam.PCollection):
+        raise SketchError(f"{name} takes one PCollection of sketches, not a {type(pcoll).__name__}")
+    pair = pair_types(pcoll)
+    if has_type(pair[1] if pair else pcoll.element_type, Box, Boxes):
+        raise SketchError(f"{name} takes sketches, not events: apply BuildSketch first")
+
+
+def split_key(element: Any) -> tuple[bool, Any, Sketch]:
+    """Whether an element has a key, the key, and its sketch."""
+    if isinstance(element, Sketch):
+        return False, None, element
+    if isinstance(element, tuple | list) and len(element) == 2 and isinstance(element[1], Sketch):
+        return True, element[0], element[1]
+    raise SketchError(f"expected a sketch or a (key, sketch) pair, not {element!r:.200}")
