@@ -1,0 +1,150 @@
+"""Reads the forms in which range and point queries are given, and asks them of a sketch."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beam_sketches.boxes import Box
+from beam_sketches.columns import column_names, plain_key, read_field
+from beam_sketches.domain import Domain
+from beam_sketches.errors import InvalidEvent, SketchError
+from beam_sketches.placement import place_queries
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.transforms.rows import estimate_fields
+
+_SEQUENCES = (tuple, list, np.ndarray)
+
+
+class Question(NamedTuple):
+    """A range, or without `hi` a point. Corners are tuples of one value an axis."""
+
+    id: Any
+    lo: tuple[Any, ...]
+    hi: tuple[Any, ...] | None
+
+
+def listed(queries: Any) -> list[Any]:
+    """Queries known in advance, as a list. A mapping goes from id to query."""
+    if isinstance(queries, Mapping):
+        return [_Named(*item) for item in queries.items()]
+    if isinstance(queries, str | bytes | Box) or not isinstance(queries, Iterable):
+        raise SketchError(
+            f"queries must be a list, a dict from id to query, or a PCollection, not {queries!r}"
+        )
+    return list(queries)
+
+
+class _Named(NamedTuple):
+    id: Any
+    query: Any
+
+
+def _is_record(query: Any, field: str) -> bool:
+    return not isinstance(query, Box) and field in column_names(query)
+
+
+def split_range(query: Any, default_id: Any) -> tuple[Any, Any, Any]:
+    """A range query's id, lo and hi. For a Box of one cell, hi is None."""
+    if isinstance(query, _Named):
+        return query.id, *split_range(query.query, None)[1:]
+    if isinstance(query, Box):
+        return default_id, query.lo, query.hi
+    if _is_record(query, "lo") and _is_record(query, "hi"):
+        query_id = read_field(query, "id") if _is_record(query, "id") else default_id
+        return query_id, read_field(query, "lo"), read_field(query, "hi")
+    if isinstance(query, _SEQUENCES) and len(query) == 3:
+        return query[0], query[1], query[2]
+    if isinstance(query, _SEQUENCES) and len(query) == 2:
+        first, second = query
+        # Two corners have one shape, so a sequence after a single value is a whole query.
+        if isinstance(second, Box) or (
+            isinstance(second, _SEQUENCES) and not isinstance(first, (*_SEQUENCES, Mapping))
+        ):
+            return first, *split_range(second, None)[1:]
+        return default_id, first, second
+    raise InvalidEvent(
+        f"a range query is (lo, hi), (id, lo, hi), (id, Box) or a record with id, lo and hi, "
+        f"not {query!r:.200}"
+    )
+
+
+def _split_point(query: Any, default_id: Any, domain: Domain) -> tuple[Any, Any]:
+    if isinstance(query, _Named):
+        return query.id, query.query
+    if _is_record(query, "point") and "point" not in domain:
+        query_id = read_field(query, "id") if _is_record(query, "id") else default_id
+        return query_id, read_field(query, "point")
+    pair = isinstance(query, _SEQUENCES) and len(query) == 2
+    if pair and (domain.ndim == 1 or isinstance(query[1], (*_SEQUENCES, Mapping))):
+        return query[0], query[1]
+    return default_id, query
+
+
+def read_question(query: Any, default_id: Any, domain: Domain, verb: str | None) -> Question:
+    """Read a query for "range_sum" or "point". With no verb, a range without `hi` is a point."""
+    if verb == "point":
+        query_id, point = _split_point(query, default_id, domain)
+        lo, hi = point[:2] if isinstance(point, Box) else (point, None)
+    else:
+        query_id, lo, hi = split_range(query, default_id)
+    if verb is not None and (hi is None) != (verb == "point"):
+        fault = "has no hi: use PointQuery" if hi is None else "is a range: use RangeSum"
+        raise InvalidEvent(f"the query {query_id!r} {fault}")
+    high = None if hi is None else _corner(hi, domain, query_id)
+    return Question(plain_key(query_id), _corner(lo, domain, query_id), high)
+
+
+def _corner(corner: Any, domain: Domain, query_id: Any) -> tuple[Any, ...]:
+    if isinstance(corner, Mapping) and set(corner) == set(domain.names):
+        return tuple(corner[name] for name in domain.names)
+    values = tuple(corner) if isinstance(corner, _SEQUENCES) else (corner,)
+    if len(values) != domain.ndim or any(isinstance(v, (*_SEQUENCES, Mapping)) for v in values):
+        raise InvalidEvent(
+            f"the query {query_id!r} needs one value for each of the axes {list(domain.names)}, "
+            f"not {corner!r:.200}"
+        )
+    return values
+
+
+def _corners(questions: Sequence[Question]) -> list[list[Any]]:
+    lo, hi = [question.lo for question in questions], [question.hi for question in questions]
+    return [lo] if hi[0] is None else [lo, hi]
+
+
+def _naming_query(error: InvalidEvent, questions: Sequence[Question]) -> InvalidEvent:
+    if error.row is None:
+        return error
+    reason = f"{error.reason}, in the query {questions[error.row].id!r}"
+    return InvalidEvent(reason, None, error.axis, error.value)
+
+
+def check_questions(domain: Domain, questions: Sequence[Question]) -> None:
+    """Raise for a bad one among questions that are all ranges or all points."""
+    try:
+        if questions:
+            place_queries(domain, *_corners(questions))
+    except InvalidEvent as error:
+        raise _naming_query(error, questions) from None
+
+
+def method(sketch: Sketch, verb: str) -> Any:
+    """A sketch's query method, or an error that says this kind has none."""
+    if not hasattr(sketch, verb):
+        raise SketchError(f"a {type(sketch).__name__} cannot answer {verb}")
+    return getattr(sketch, verb)
+
+
+def ask(
+    sketch: Sketch, questions: Sequence[Question], options: Mapping[str, Any]
+) -> Iterator[dict[str, Any]]:
+    """Answer questions that are all ranges or all points, in one call."""
+    if not questions:
+        return
+    answer = method(sketch, "point" if questions[0].hi is None else "range_sum")
+    try:
+        estimate = answer(*_corners(questions), **options)
+    except InvalidEvent as error:
+        raise _naming_query(error, questions) from None
+    for question, fields in zip(questions, estimate_fields(estimate), strict=True):
+        yield {"query_id": question.id, **fields}

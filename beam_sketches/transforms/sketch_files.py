@@ -1,0 +1,266 @@
+"""Sketches to files and back, on any of Beam's file systems."""
+
+import contextlib
+import math
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+from apache_beam.io.filesystem import CompressionTypes
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.window import (
+    FixedWindows,
+    GlobalWindow,
+    GlobalWindows,
+    IntervalWindow,
+    Sessions,
+    SlidingWindows,
+)
+from apache_beam.utils.timestamp import Duration, Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
+
+from beam_sketches import storage
+from beam_sketches.columns import plain_key
+from beam_sketches.coordinates import EPOCH, MICROSECOND
+from beam_sketches.errors import CorruptSketch, SketchError
+from beam_sketches.readers import families
+from beam_sketches.sketches.base import Sketch, from_bytes, load
+from beam_sketches.transforms import graph, windows
+
+
+def _is_local(path: str) -> bool:
+    return FileSystems.get_scheme(path) is None
+
+
+def _checked_path(path: object) -> str:
+    text = os.fspath(path) if isinstance(path, os.PathLike) else path
+    if not isinstance(text, str) or not text:
+        raise SketchError(f"expected a path, not {path!r}")
+    return text
+
+
+def _write(path: str, data: bytes) -> None:
+    """Replace a file in one step, so that a reader or a retry never meets half of it."""
+    if _is_local(path):
+        os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
+        storage.write_atomically(path, data)
+        return
+    draft = FileSystems.join(FileSystems.split(path)[0], f".{uuid.uuid4().hex}.tmp")
+    try:
+        with FileSystems.create(draft, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+            file.write(data)
+        FileSystems.rename([draft], [path])
+    except BaseException:
+        with contextlib.suppress(OSError):
+            FileSystems.delete([draft])
+        raise
+
+
+def _read(path: str) -> bytes:
+    with FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+        return bytes(file.read())
+
+
+class _NameFn(beam.DoFn):
+    """Emits (path, (version, files)), where the last of the files is the sketch at that path."""
+
+    def __init__(self, path: str, repeats: bool, has_panes: bool) -> None:
+        super().__init__()
+        self._path, self._repeats, self._has_panes = path, repeats, has_panes
+
+    def process(
+        self,
+        element: Any,
+        window: Any = beam.DoFn.WindowParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
+    ) -> Iterator[WindowedValue]:
+        keyed, key, sketch = graph.split_key(element)
+        bounds = None
+        if isinstance(window, IntervalWindow):
+            start, end = (EPOCH + at.micros * MICROSECOND for at in (window.start, window.end))
+            bounds = start, end
+        elif not isinstance(window, GlobalWindow):
+            raise SketchError(f"a window of type {type(window).__name__} cannot name a file")
+        # An accumulating pane replaces the one before, so that a window's files always add up.
+        parts = self._has_panes and not self._repeats
+        index = max(pane.index, 0)
+        if keyed or bounds or parts or self._path.endswith("/") or os.path.isdir(self._path):
+            text = families.key_text(plain_key(key)) if keyed else None
+            named = families.Member(text, bounds, index * parts).files(sketch.to_bytes())
+            files = [(FileSystems.join(self._path, name), data) for name, data in named]
+        else:
+            files = [(self._path, sketch.to_bytes())]
+        yield WindowedValue((files[-1][0], (index, files)), window.max_timestamp(), (window,))
+
+
+def _write_latest(group: tuple[str, Iterable[Any]], repeats: bool) -> str:
+    path, versions = group[0], sorted(group[1], key=lambda version: version[0])
+    if len(versions) > 1 and (not repeats or versions[-1][0] == versions[-2][0]):
+        raise SketchError(
+            f"several sketches would be written to {path}: "
+            "apply MergeSketches first, or give them keys that differ as text"
+        )
+    for name, data in versions[-1][1]:
+        _write(name, data)
+    return path
+
+
+def _alone(named: Any) -> Any:
+    return named[0], [named[1]]
+
+
+class WriteSketches(beam.PTransform):
+    """Writes each sketch to a file of its own, atomically, and emits the files' paths.
+
+    A single bare sketch goes to the file `path`. Sketches with keys, windows or discarding panes
+    go into the folder `path`, where `ReadSketches` and the command find them. Keys become text.
+    Files of the same name are replaced, and others are left alone.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__()
+        self._path = _checked_path(path)
+
+    def display_data(self) -> dict[str, Any]:
+        return {"path": self._path}
+
+    def expand(self, sketches: Any) -> beam.PCollection:
+        graph.check_sketches(self, sketches)
+        repeats = graph.holds_repeated_panes(sketches)
+        name = _NameFn(self._path, repeats, windows.has_panes(sketches.windowing))
+        named = sketches | "Name" >> beam.ParDo(name).with_output_types(tuple[str, Any])
+        if sketches.is_bounded:
+            # Only a bounded input can be searched for two sketches that would share a file.
+            windows.with_strategy(named, Windowing(sketches.windowing.windowfn))
+            groups = named | beam.GroupByKey()
+        else:
+            groups = named | "Alone" >> beam.Map(_alone)
+        return groups | "Write" >> beam.Map(_write_latest, repeats).with_output_types(str)
+
+
+class _Stored(NamedTuple):
+    """The files that add up to one key's sketch in one window, whose bounds are microseconds."""
+
+    key: str | None
+    window: tuple[int, int] | None
+    paths: list[str]
+
+
+def _match(pattern: str) -> list[str]:
+    if _is_local(pattern) and os.path.isdir(pattern):
+        names = (name for name in os.listdir(pattern) if name.endswith(families.SUFFIX))
+        return [os.path.join(pattern, name) for name in names]
+    if _is_local(pattern) and os.path.isfile(pattern):
+        return [pattern]
+    for candidate in (pattern, FileSystems.join(pattern, f"*{families.SUFFIX}")):
+        with contextlib.suppress(FileNotFoundError):
+            if found := FileSystems.match([candidate])[0].metadata_list:
+                return [file.path for file in found]
+    return []
+
+
+def _micros(bound: families.Bound) -> int:
+    return bound * 10**6 if isinstance(bound, int) else (bound - EPOCH) // MICROSECOND
+
+
+def _find(pattern: str) -> list[_Stored]:
+    groups: dict[Any, _Stored] = {}
+    for path in sorted(_match(pattern)):
+        folder, name = FileSystems.split(path)
+        if families.is_family_file(name) and not name.endswith(families.SUFFIX):
+            continue
+        member = families.Member.from_file_name(
+            name,
+            lambda sibling: _read(FileSystems.join(folder, sibling)),  # noqa: B023
+        )
+        key, bounds = (None, None) if member is None else (member.key, member.window)
+        window = None if bounds is None else (_micros(bounds[0]), _micros(bounds[1]))
+        place = path if member is None else (folder, key, window)
+        groups.setdefault(place, _Stored(key, window, [])).paths.append(path)
+    if not groups:
+        raise FileNotFoundError(f"no sketches are found at {pattern}")
+    for field in ("key", "window"):
+        if len({getattr(stored, field) is None for stored in groups.values()}) > 1:
+            raise SketchError(f"only some of the sketches at {pattern} have a {field}")
+    return list(groups.values())
+
+
+def _windows_of(found: list[_Stored]) -> Any:
+    """A WindowFn that could have made these files' windows."""
+    bounds = sorted({stored.window for stored in found if stored.window is not None})
+    if not bounds:
+        return GlobalWindows()
+    sizes, first = {end - start for start, end in bounds}, bounds[0][0]
+    if len(sizes) > 1:
+        return Sessions(Duration(micros=min(sizes)))
+    size = sizes.pop()
+    period = math.gcd(size, *(start - first for start, _ in bounds))
+    offset = Timestamp(micros=first % period)
+    if period == size:
+        return FixedWindows(Duration(micros=size), offset)
+    return SlidingWindows(Duration(micros=size), Duration(micros=period), offset)
+
+
+def _load(path: str) -> Any:
+    if _is_local(path):
+        return load(path)
+    try:
+        return from_bytes(_read(path))
+    except CorruptSketch as error:
+        raise CorruptSketch(f"{path}: {error}") from error
+
+
+def _load_in_window(stored: _Stored, windowed: bool) -> Iterator[WindowedValue]:
+    if windowed != (stored.window is not None):
+        fault = "has no window: leave out" if windowed else "has a window: give its WindowFn as"
+        raise SketchError(f"{stored.paths[0]} {fault} ReadSketches' window=")
+    sketch = _load(stored.paths[0])
+    for path in stored.paths[1:]:
+        sketch.merge(_load(path))
+    window = GlobalWindow()
+    if stored.window is not None:
+        window = IntervalWindow(*(Timestamp(micros=at) for at in stored.window))
+    element = sketch if stored.key is None else (stored.key, sketch)
+    yield WindowedValue(element, window.max_timestamp(), (window,))
+
+
+class ReadSketches(beam.PTransform):
+    """Reads what `WriteSketches`, `Sketch.save` or the command wrote.
+
+    Each sketch comes back in its window, as `(key, sketch)` if it had a key. A window's panes
+    are added up. Local files are listed while the graph is built, and others only on a worker.
+
+    Args:
+        pattern: A file, a folder, or a glob of files.
+        window: The WindowFn that made the files' windows. It is worked out for local files,
+            and must be given for windowed files elsewhere.
+    """
+
+    def __init__(self, pattern: str | os.PathLike[str], *, window: Any = None) -> None:
+        super().__init__()
+        self._pattern = _checked_path(pattern)
+        self._windowfn = None if window is None else windows.as_windowing(window).windowfn
+
+    def display_data(self) -> dict[str, Any]:
+        return {"pattern": self._pattern}
+
+    def expand(self, begin: Any) -> beam.PCollection:
+        windowfn = self._windowfn
+        element_type: Any = Any
+        if _is_local(self._pattern):
+            found = _find(self._pattern)
+            windowfn = windowfn or _windows_of(found)
+            element_type = Sketch if found[0].key is None else tuple[str, Sketch]
+        windowing = Windowing(windowfn or GlobalWindows())
+        read = beam.FlatMap(_load_in_window, not windowing.is_default())
+        sketches = (
+            begin
+            | beam.Create([self._pattern])
+            | "Find" >> beam.FlatMap(_find).with_output_types(Any)
+            | beam.Reshuffle()
+            | "Read" >> read.with_output_types(element_type)
+        )
+        return windows.with_strategy(sketches, windowing)

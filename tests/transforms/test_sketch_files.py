@@ -1,0 +1,110 @@
+import os
+
+import apache_beam as beam
+import pytest
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.testing.util import assert_that
+from apache_beam.transforms import trigger
+from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows
+
+import beam_sketches as bs
+from beam_sketches.testing import same_sketch
+from beam_sketches.transforms import sketch_files
+from tests.transforms.beam_helpers import (
+    TEMPLATE,
+    assert_windows,
+    fails,
+    sketch_of,
+    some_boxes,
+    stream_of,
+)
+
+A, B, C = some_boxes(3)
+
+
+def test_one_bare_sketch_is_a_file_that_the_library_opens(pipeline, tmp_path):
+    path = tmp_path / "new" / "one[1].sketch.gz"
+    with pipeline() as p:
+        p | beam.Create([A, B]) | bs.BuildSketch.Globally(TEMPLATE) | bs.WriteSketches(path)
+    assert os.listdir(path.parent) == [path.name]
+    assert bs.load(path) == sketch_of([A, B])
+    with pipeline() as p:
+        assert_that(p | bs.ReadSketches(path), same_sketch(sketch_of([A, B])))
+
+
+def test_keys_stay_in_the_folder_and_come_back_as_text(pipeline, tmp_path):
+    texts = {key: key for key in ("../up", "/root", "NA", "007", "JFK", "jfk", "é*", "long" * 99)}
+    texts |= {7: "7", ("a", 1): "a,1"}
+    sketches = {key: sketch_of(some_boxes(2, seed)) for seed, key in enumerate(texts)}
+    with pipeline() as p:
+        p | beam.Create(sketches.items()) | bs.WriteSketches(tmp_path / "family")
+    assert os.listdir(tmp_path) == ["family"]
+    expected = same_sketch({texts[key]: sketch for key, sketch in sketches.items()})
+    with pipeline() as p:
+        assert_that(p | bs.ReadSketches(tmp_path / "family"), expected)
+        assert_that(p | "glob" >> bs.ReadSketches(f"{tmp_path}/fam*/*"), expected, label="globbed")
+
+
+@pytest.mark.parametrize(
+    ("windows", "expected"),
+    [
+        (FixedWindows(10, 1), {(11, 21): [A, B], (31, 41): [C]}),
+        (SlidingWindows(20, 10), {(0, 20): [A, B], (10, 30): [A, B], (20, 40): [C], (30, 50): [C]}),
+        (Sessions(5), {(12, 19): [A, B], (33, 38): [C]}),
+    ],
+)
+def test_sketches_come_back_in_their_windows(pipeline, tmp_path, windows, expected):
+    records = [
+        dict(zip("tabw", (at, *box), strict=True)) for at, box in ((12, A), (14, B), (33, C))
+    ]
+    build = bs.BuildSketch.Globally(
+        TEMPLATE, columns=bs.Columns(*"abw", timestamp="t"), window=windows
+    )
+    with pipeline() as p:
+        p | beam.Create(records) | build | bs.WriteSketches(tmp_path)
+    with pipeline() as p:
+        merged = p | bs.ReadSketches(tmp_path) | bs.MergeSketches()
+        assert_windows(merged, {(None, *window): boxes for window, boxes in expected.items()})
+
+
+@pytest.mark.parametrize("mode", ["ACCUMULATING", "DISCARDING"])
+def test_a_windows_files_add_up_whatever_its_panes(pipeline, tmp_path, mode):
+    firing = trigger.AfterWatermark(early=trigger.AfterCount(1))
+    into = beam.WindowInto(FixedWindows(10), firing, getattr(trigger.AccumulationMode, mode))
+    with pipeline(streaming=True) as p:
+        events = p | stream_of([[(1, ("k", A))], 2, [(3, ("k", B))], 4, [(5, ("k", C))]])
+        events | bs.BuildSketch.PerKey(TEMPLATE, window=into) | bs.WriteSketches(tmp_path)
+    with pipeline() as p:
+        assert_windows(p | bs.ReadSketches(tmp_path), {("k", 0, 10): [A, B, C]})
+
+
+def test_sketches_that_would_share_a_file_are_refused(pipeline, tmp_path):
+    with fails("several sketches would be written"), pipeline() as p:
+        p | beam.Create([(1, TEMPLATE), ("1", TEMPLATE)]) | bs.WriteSketches(tmp_path)
+    assert not os.listdir(tmp_path)
+
+
+def test_missing_and_damaged_files_are_named(pipeline, tmp_path):
+    with pytest.raises(FileNotFoundError, match="no sketches"):
+        pipeline() | bs.ReadSketches(tmp_path)
+    (tmp_path / "cut.sketch").write_bytes(TEMPLATE.to_bytes()[:-1])
+    with fails(r"cut\.sketch: the sketch is truncated"), pipeline() as p:
+        p | bs.ReadSketches(tmp_path)
+
+
+def test_other_file_systems_get_a_draft_and_a_rename(tmp_path, monkeypatch):
+    monkeypatch.setattr(sketch_files, "_is_local", lambda path: False)
+    path = str(tmp_path / "key=a.sketch")
+    sketch_files._write(path, sketch_of([A]).to_bytes())
+
+    def refuse(*paths):
+        raise OSError("no space")
+
+    monkeypatch.setattr(FileSystems, "rename", refuse)
+    with pytest.raises(OSError, match="no space"):
+        sketch_files._write(path, sketch_of([B]).to_bytes())
+    assert os.listdir(tmp_path) == ["key=a.sketch"]
+    (stored,) = sketch_files._find(f"{tmp_path}/*")
+    assert [read.value for read in sketch_files._load_in_window(stored, False)] == [
+        ("a", sketch_of([A]))
+    ]
