@@ -82,6 +82,14 @@ class Member:
         return self.key or "", tuple(bounds), self.pane
 
 
+def key_text(key: object) -> str:
+    """The text that a key is filed under. A tuple is written as a row of CSV: `JFK,UA`."""
+    if not isinstance(key, tuple):
+        return "" if key is None else str(key)
+    parts = (key_text(part).replace('"', '""') for part in key)
+    return ",".join(f'"{part}"' if re.search('[,"]', part) else part for part in parts)
+
+
 def is_family_file(name: str) -> bool:
     """Whether a base name has the shape of those that `Member.files` gives."""
     stem, dot, suffix = name.rpartition(".")

@@ -1,0 +1,104 @@
+"""Turns rows into checked batches of boxes on a domain."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketches.axes import Axis, FloatAxis, IntAxis, TimeAxis
+from beam_sketches.boxes import Boxes, stack_columns
+from beam_sketches.columns import group_rows
+from beam_sketches.coordinates import Column
+from beam_sketches.domain import Domain
+from beam_sketches.placement import MAX_WEIGHT, Placement
+from beam_sketches.readers.layout import Layout, kind_of
+from beam_sketches.readers.options import BadRow
+from beam_sketches.readers.rows import Rows, read_rows
+from beam_sketches.readers.table import Piece, Table
+from beam_sketches.readers.values import as_text
+from beam_sketches.readers.wrapping import unwrap
+
+Index = NDArray[np.intp]
+
+
+class Batch(NamedTuple):
+    """The good rows of a chunk as boxes, and the bad ones.
+
+    Attributes:
+        rows: Each box's row in `source`, or None if box i is row i. A wrapped row is two boxes.
+    """
+
+    boxes: Boxes
+    rows: Index | None
+    source: Rows
+    bad_rows: list[BadRow]
+    accepted: int
+    clipped: int
+
+    def for_boxes(self, column: Column) -> Column:
+        """A column of the chunk, with one value a box."""
+        return column if self.rows is None else column[self.rows]
+
+    def label(self, name: str) -> tuple[list[str], Column]:
+        """A column's distinct texts, and each box's place among them."""
+        coded = as_text(self.source.chunk.columns[name]).dictionary_encode()
+        return coded.dictionary.to_pylist(), self.for_boxes(coded.indices.to_numpy())
+
+    def groups(self, names: tuple[str, ...], *more: Column) -> Iterator[tuple[list[str], Index]]:
+        """The boxes that agree in the named columns and in `more`, with those columns' texts."""
+        labels = [self.label(name) for name in names]
+        for boxes in group_rows(*(codes for _, codes in labels), *more):
+            yield [texts[codes[boxes[0]]] for texts, codes in labels], boxes
+
+    def take(self, boxes: Any) -> Boxes:
+        """Some of the boxes."""
+        lo, hi, weight = self.boxes.lo, self.boxes.hi, self.boxes.weight
+        weight = weight[boxes] if np.ndim(weight) else weight
+        return dataclasses.replace(self.boxes, lo=lo[boxes], hi=hi[boxes], weight=weight)
+
+
+def read_batches(
+    table: Table, domain: Domain, layout: Layout, piece: Piece | None = None, *, clip: bool = False
+) -> Iterator[Batch]:
+    """The events of a piece of a table, or of all of it. With `clip`, boxes may reach outside."""
+    for rows in read_rows(table, layout, [kind_of(axis) for axis in domain.axes], piece):
+        yield _check(rows, domain, layout, clip)
+
+
+def _check(rows: Rows, domain: Domain, layout: Layout, clip: bool) -> Batch:
+    inclusive = tuple(axis.covers_hi for axis in layout.axes)
+    lo, hi, weight, origins = rows.lo, rows.hi, rows.weight, None
+    if any(axis.wrap for axis in layout.axes):
+        lo, hi, weight, origins = unwrap(domain, layout, lo, hi, weight)
+    weights = 1 if weight is None else weight
+    boxes = Boxes(
+        stack_columns(lo), stack_columns(hi), weights, inclusive=inclusive, spread=layout.spread
+    )
+    batch = Batch(boxes, origins, rows, [], len(rows.bad), 0)
+    plain = all(map(_plainly_inside, domain.axes, lo, hi, inclusive))
+    if not (plain and np.abs(weights).max(initial=0) <= MAX_WEIGHT):
+        placed = Placement(domain, boxes, clip=clip)
+        origin = batch.for_boxes(np.arange(len(rows.bad)))
+        for box in np.flatnonzero(placed.rejected & ~rows.bad[origin]).tolist():
+            error = placed.error(box)
+            axis = "" if error.axis is None else f"axis {error.axis!r}: "
+            rows.reject(int(origin[box]), axis + error.reason)
+        batch = batch._replace(clipped=len(np.unique(origin[placed.clipped & ~rows.bad[origin]])))
+    if rows.bad.any():
+        good = np.flatnonzero(~batch.for_boxes(rows.bad))
+        kept = good if origins is None else origins[good]
+        batch = batch._replace(boxes=batch.take(good), rows=kept, accepted=int((~rows.bad).sum()))
+    return batch._replace(bad_rows=rows.bad_rows())
+
+
+def _plainly_inside(axis: Axis, lo: Column, hi: Column, inclusive: bool) -> bool:
+    """A check much cheaper than placing the boxes, which the sketch does again anyway."""
+    if not isinstance(axis, IntAxis | FloatAxis | TimeAxis) or not len(lo):
+        return True
+    if lo.dtype != hi.dtype or lo.dtype == "M8[ns]":
+        return False
+    start, stop = axis.edges([0, axis.cells])
+    below = hi.max() < stop if inclusive else hi.max() <= stop
+    return bool(below and lo.min() >= start and (lo <= hi).all())

@@ -1,0 +1,98 @@
+"""Numbers and IPv4 addresses as people write them, one value at a time.
+
+Each function raises ValueError with the words that follow the value in a message.
+"""
+
+import ipaddress
+import math
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+
+from beam_sketches.coordinates import INT_LIMIT
+from beam_sketches.readers.options import POINT_UNLESS_SHOWN, Ambiguous
+
+ADDRESS = re.compile(r"[0-9]{1,3}(\.[0-9]{1,3}){3}(/[0-9]{1,2})?")
+_SPACERS = " \u00a0\u202f\u2009'\u2019"
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    grouped = rf"[1-9][0-9]{{0,2}}(?:[{other}{_SPACERS}][0-9]{{3}})+"
+    if other == ",":
+        grouped += "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"  # Lakhs and crores.
+    digits = rf"(?:{grouped}|[0-9]+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
+    return re.compile(rf"[-+]?(?:{digits})(?:[eE][-+]?[0-9]{{1,3}})?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {
+    ".": str.maketrans("", "", "," + _SPACERS),
+    ",": str.maketrans(",", ".", "." + _SPACERS),
+}
+
+
+def _readings(text: str) -> dict[str, str]:
+    """The plain spelling of a number under each decimal mark that fits it."""
+    text = text.strip().replace("\u2212", "-")
+    fitting = (mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text))
+    return {mark: text.translate(_PLAIN[mark]) for mark in fitting}
+
+
+def is_number(text: str) -> bool:
+    """Whether text is a number under either decimal mark."""
+    return bool(_readings(text))
+
+
+def shown_decimal_mark(texts: Iterable[str]) -> str | None:
+    """The decimal mark that some of the numbers need, unless others need the other."""
+    marked = (text for text in texts if "." in text or "," in text)
+    fits = [_readings(text) for text in marked if not ADDRESS.fullmatch(text.strip())]
+    needed = {mark for readings in fits if len(readings) == 1 for mark in readings}
+    return needed.pop() if len(needed) == 1 else None
+
+
+def parse_exact(text: str, decimal: str | None) -> Decimal:
+    """Read a number with all its digits."""
+    if len(text) > 400 or not (readings := _readings(text)):
+        raise ValueError("is not a number" if text.strip() else "is empty")
+    if decimal in _PATTERNS:
+        if decimal not in readings:
+            raise ValueError(f"is not a number where the decimal mark is {decimal!r} (--decimal)")
+        return Decimal(readings[decimal])
+    if len(set(readings.values())) > 1 and (decimal != POINT_UNLESS_SHOWN or "," in text):
+        raise Ambiguous("may have a decimal mark or a thousands mark: give --decimal . or ,")
+    return Decimal(next(iter(readings.values())))
+
+
+def parse_float(text: str, decimal: str | None) -> float:
+    """Read a finite number."""
+    if not math.isfinite(number := float(parse_exact(text, decimal))):
+        raise ValueError("is not finite")
+    return number
+
+
+def parse_integer(text: str, decimal: str | None, *, last: bool | None = None) -> int:
+    """Read a whole number or an IPv4 address.
+
+    `last` picks a CIDR block's last address or its first. With None, a block is refused.
+    """
+    if text.isascii() and text.isdigit() and len(text) < 19:
+        return int(text)
+    if ADDRESS.fullmatch(text := text.strip()) and not (decimal == "," and is_number(text)):
+        return _parse_address(text, last)
+    number = parse_exact(text, decimal)
+    if abs(number) > INT_LIMIT:
+        raise ValueError("does not fit 64 bits")
+    if number != int(number):
+        raise ValueError("is not a whole number")
+    return int(number)
+
+
+def _parse_address(text: str, last: bool | None) -> int:
+    if "/" in text and last is None:
+        raise ValueError("is a CIDR block, which cannot be an exclusive end")
+    try:
+        block = ipaddress.IPv4Network(text)
+    except ValueError:
+        raise ValueError("is not an IPv4 address, or a CIDR block with its host bits 0") from None
+    return int(block.broadcast_address if last else block.network_address)

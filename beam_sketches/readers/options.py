@@ -1,0 +1,92 @@
+"""What a file cannot say about itself, and the errors of reading one."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime, tzinfo
+from typing import Literal, NamedTuple
+from zoneinfo import ZoneInfo
+
+from beam_sketches.errors import InvalidEvent, SketchError
+
+Kind = Literal["int", "float", "number", "weight", "time", "duration", "label"]
+"""A `number` column becomes integers if all of it is whole, and floats if not."""
+
+FORMATS = ("csv", "tsv", "jsonl", "parquet", "bed")
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+UNITS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9}
+UNITS |= {"min": 60 * 10**9, "h": 3600 * 10**9, "d": 86400 * 10**9}
+"""Units of time, in nanoseconds."""
+EPOCHS = (*UNITS, "excel")
+POINT_UNLESS_SHOWN = ".?"
+"""The decimal mark of a file that shows none: 1.234 is a fraction, and 1,234 is ambiguous."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read files. None means: as the file shows. docs/files.md describes each field."""
+
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    quotes: bool = True
+    names: tuple[str, ...] | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    time_format: str | None = None
+    timezone: str | None = None
+    epoch: str | None = None
+    duration_unit: str | None = None
+
+    def __post_init__(self) -> None:
+        choices = {"format": FORMATS, "decimal": (".", ","), "date_order": DATE_ORDERS}
+        for name, allowed in (choices | {"epoch": EPOCHS, "duration_unit": tuple(UNITS)}).items():
+            unset = (None, POINT_UNLESS_SHOWN) if name == "decimal" else (None,)
+            if (value := getattr(self, name)) not in (*unset, *allowed):
+                raise SketchError(f"{name} must be one of {list(allowed)}, not {value!r}")
+        if self.delimiter is not None and not re.fullmatch("[\t\x01\x1f !#-~]", self.delimiter):
+            raise SketchError(f"the delimiter must be one ASCII character, not {self.delimiter!r}")
+        if self.encoding is not None:
+            try:
+                codecs.lookup(self.encoding)
+                "".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise SketchError(f"there is no text encoding {self.encoding!r}") from None
+        self.zone()
+
+    def zone(self) -> tzinfo:
+        """The zone of times that name none."""
+        if self.timezone is None:
+            return UTC
+        try:
+            if self.timezone.startswith(("+", "-")):
+                return datetime.strptime(self.timezone, "%z").tzinfo or UTC
+            return ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError):
+            raise SketchError(
+                f"there is no time zone {self.timezone!r}: give a name such as Europe/Paris, "
+                "or an offset such as +01:00"
+            ) from None
+
+
+class Ambiguous(Exception):
+    """A value that only an option can settle. It stops the run even where bad rows do not."""
+
+
+class BadRow(NamedTuple):
+    """A row that cannot be sketched. In a Parquet file `line` counts rows, from one."""
+
+    file: str
+    line: int
+    reason: str
+    text: str
+
+    def error(self, unit: str = "line") -> InvalidEvent:
+        """The error to raise where bad rows are not set aside."""
+        return InvalidEvent(f"{self.file}, {unit} {self.line}: {self.reason}")
+
+
+def quoted(value: object) -> str:
+    """A value for a message: on one line, and short."""
+    text = repr(value) if isinstance(value, str) else str(value)
+    return text if len(text) <= 80 else f"{text[:77]}..."

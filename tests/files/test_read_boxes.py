@@ -1,0 +1,136 @@
+import gzip
+import io
+from pathlib import Path
+from typing import ClassVar
+
+import apache_beam as beam
+import pytest
+from apache_beam.io.filesystem import FileMetadata, FileSystem
+from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.transforms.window import FixedWindows
+
+import beam_sketches as bs
+from beam_sketches.transforms import read_boxes
+
+LINE = bs.Domain(x=bs.IntAxis(0, 100))
+COLUMNS = {"lo": "a", "hi": "b"}
+
+
+def pairs(boxes):
+    return list(zip(boxes.lo.tolist(), boxes.hi.tolist(), strict=True))
+
+
+def test_globs_of_mixed_files_are_sketched_as_the_library_would(pipeline, tmp_path):
+    (tmp_path / "1.csv").write_text("a;b\n1;5\n")
+    (tmp_path / "2.csv.gz").write_bytes(gzip.compress(b"b,a\n9,3\n"))
+    template = bs.WaveletSketch(LINE)
+    with pipeline() as p:
+        boxes = p | bs.ReadBoxes([tmp_path / "*.csv*", tmp_path], template, COLUMNS)
+        sketches = boxes | bs.BuildSketch.Globally(template)
+        assert_that(sketches, equal_to([template.copy().update([1, 3], [5, 9])]))
+
+
+def test_a_big_file_is_split_without_breaking_quoted_line_ends(pipeline, tmp_path, monkeypatch):
+    monkeypatch.setattr(read_boxes, "PIECE_BYTES", 2**20)
+    rows = 8000
+    (tmp_path / "f.csv").write_text(
+        "a,b,note\n" + ('1,2,"' + "7,8,x\n" * 100 + '"\n') * rows + "x,1,\n"
+    )
+    with pipeline() as p:
+        boxes, rejected = p | bs.ReadBoxes(tmp_path / "f.csv", LINE, COLUMNS, dead_letters=True)
+        assert_that(boxes | beam.FlatMap(pairs), equal_to([(1, 2)] * rows))
+        lines = rejected | beam.Map(lambda row: (row.line, row.text))
+        assert_that(lines, equal_to([(2 + 101 * rows, "x,1,")]), label="rejected")
+    source = read_boxes.Source(str(tmp_path / "f.csv"), "f", read_boxes.open_file)
+    assert len(list(read_boxes._find_pieces(source, read_boxes.ReadOptions(), ["a"], 2**20))) > 2
+
+
+@pytest.mark.parametrize("times", [("10", "59", "60"), [f"1970-01-01 00:0{m}" for m in "001"]])
+def test_keys_and_windows(pipeline, tmp_path, times):
+    (tmp_path / "f.csv").write_text("a,b,k,t\n1,2,NA,{}\n3,4,01,{}\n5,6,NA,{}\n".format(*times))
+    columns = COLUMNS | {"key": "k", "timestamp": "t"}
+
+    def describe(pair, window=beam.DoFn.WindowParam):
+        return pair[0], pair[1].range_sum(0, 100).value, int(window.start)
+
+    with pipeline() as p:
+        boxes = p | bs.ReadBoxes(tmp_path / "f.csv", LINE, columns, window=FixedWindows(60))
+        found = boxes | bs.BuildSketch.PerKey(bs.WaveletSketch(LINE)) | beam.Map(describe)
+        assert_that(found, equal_to([("NA", 1, 0), ("01", 1, 0), ("NA", 1, 60)]))
+
+
+@pytest.mark.parametrize(("name", "message"), [("f.csv", "f.csv, line 3"), ("g*", "no such file")])
+def test_a_bad_row_or_a_missing_file_fails_the_pipeline(pipeline, tmp_path, name, message):
+    (tmp_path / "f.csv").write_text("a,b\n1,2\n1,200\n")
+    with pytest.raises(Exception, match=message), pipeline() as p:
+        p | bs.ReadBoxes(tmp_path / name, LINE, COLUMNS)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"wrap": "y"}, {"durations": {"x": "d"}}, {"epoch": "y"}, {"window": FixedWindows(1)}],
+)
+def test_bad_options_are_refused_as_the_graph_is_built(options):
+    with pytest.raises(bs.SketchError):
+        bs.ReadBoxes("f.csv", LINE, COLUMNS, **options)
+
+
+class Bucket(FileSystem):
+    """An object store in memory: flat names and no folders."""
+
+    files: ClassVar[dict] = {}
+    mkdirs = copy = last_updated = checksum = metadata = None
+
+    @classmethod
+    def scheme(cls):
+        return "bucket"
+
+    def join(self, base, *paths):
+        return "/".join([base.rstrip("/"), *paths])
+
+    def split(self, path):
+        return tuple(path.rsplit("/", 1))
+
+    def has_dirs(self):
+        return False
+
+    def _list(self, prefix):
+        return [
+            FileMetadata(p, len(data)) for p, data in self.files.items() if p.startswith(prefix)
+        ]
+
+    def exists(self, path):
+        return path in self.files
+
+    def size(self, path):
+        return len(self.files[path])
+
+    def open(self, path, *_):
+        return io.BytesIO(self.files[path])
+
+    def create(self, path, *_):
+        class Upload(io.BytesIO):
+            def __exit__(self, *_):
+                Bucket.files[path] = self.getvalue()
+
+        return Upload()
+
+    def rename(self, old, new):
+        self.files.update(zip(new, map(self.files.pop, old), strict=True))
+
+    def delete(self, paths):
+        for path in paths:
+            del self.files[path]
+
+
+def test_the_command_reads_and_writes_through_beams_file_systems(command):
+    Bucket.files = {
+        "bucket://b/in.csv": b"a,b,k\n1,5,p\n2,4,q\n",
+        "bucket://b/f/key=old.sketch": b"",
+    }
+    command("build bucket://b/*.csv --axis a..b --key k -o bucket://b/f")
+    command("merge bucket://b/f --sum-over key -o bucket://b/all")
+    assert command.rows("query bucket://b/all --range-sum ..")[0]["value"] == pytest.approx(6)
+    names = ["all", "f/key=p.sketch", "f/key=q.sketch", "in.csv"]
+    assert sorted(Bucket.files) == [f"bucket://b/{name}" for name in names]
+    assert not list(Path().iterdir())
