@@ -1,0 +1,170 @@
+"""Asks a sketch the questions on the command line, and lays the answers out as rows."""
+
+import argparse
+import inspect
+import itertools
+import sys
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from beam_sketches.cli import axis_flags, stored
+from beam_sketches.cli.arguments import Parser, UsageError, add_reading_flags, read_options
+from beam_sketches.cli.corners import parse_box, parse_region
+from beam_sketches.cli.output import Row, add_output_flags
+from beam_sketches.cli.questions import KEYWORDS, QUESTIONS, Question, add_question_flags, flags_of
+from beam_sketches.domain import Domain
+from beam_sketches.errors import SketchError
+from beam_sketches.estimate import Estimate, format_number
+from beam_sketches.readers.families import Member
+from beam_sketches.sketches.base import Sketch
+
+if TYPE_CHECKING:
+    from beam_sketches.cli.query_file import QueryFile
+
+_MISSED = "coefficients below {} may have been missed: build with --search or a larger --size"
+
+
+def add_answer_flags(parser: Parser) -> None:
+    """Every flag that `Examiner` reads."""
+    add_output_flags(parser)
+    add_question_flags(parser)
+    axis_flags.add_axis_flags(parser.add_argument_group("columns of a file of queries"))
+    stored.add_family_flags(parser)
+    add_reading_flags(parser)
+
+
+class Examiner:
+    """Puts the same questions to each member of a family."""
+
+    def __init__(self, args: argparse.Namespace, members: Sequence[Member]) -> None:
+        self._args, self._options, self._members = args, read_options(args), members
+        self._file: QueryFile | None = None
+        self._unused = {name for name in KEYWORDS if getattr(args, name) is not None}
+        if not args.queries and (args.axis or args.inclusive or args.id_column or args.key_column):
+            raise UsageError("--axis, --inclusive, --id-column and --key-column go with --queries")
+        if args.within and not any(question.method == "heatmap" for question, _ in args.questions):
+            raise UsageError("--within goes with --heatmap")
+
+    def ask(self, member: Member, sketch: Sketch) -> list[Row]:
+        """The answers to the flags and then to the file."""
+        rows = [
+            row for asked in self._args.questions for row in self.ask_one(member, sketch, *asked)
+        ]
+        if self._args.queries:
+            rows += self._ask_file(member, sketch)
+        return rows
+
+    def check_all_used(self) -> None:
+        """Refuse a flag that none of the queries took."""
+        if self._unused:
+            raise UsageError(f"--{min(self._unused)} means nothing to these queries of this sketch")
+
+    def ask_one(self, member: Member, sketch: Sketch, question: Question, given: Any) -> list[Row]:
+        """The answer to one flag."""
+        row = stored.member_columns(member) | {"query": question.method}
+        arguments: Sequence[Any] = [given] if question.takes else []
+        if question.takes in ("BOX", "CELL"):
+            lo, hi = parse_box(given, sketch.domain, self._options, cell=question.takes == "CELL")
+            arguments = [lo] if hi is None else [lo, hi]
+        elif question.takes == "SKETCH":
+            arguments = [self._partner(given, member, sketch)]
+        elif question.takes == "PIXELS" and self._args.within:
+            arguments = [given, *parse_region(self._args.within, sketch.domain, self._options)]
+        answer = self._call(sketch, question, *arguments)
+        if question.takes and type(answer) is Estimate:
+            row["argument"] = given
+        if not getattr(answer, "complete", True):
+            print(f"beam-sketches: {_MISSED.format(format_number(answer.floor))}", file=sys.stderr)
+        return [row | found for found in _rows(answer, sketch.domain)]
+
+    def _call(self, sketch: Sketch, question: Question, *arguments: Any) -> Any:
+        if not hasattr(sketch, question.method):
+            raise SketchError(
+                f"a {type(sketch).__name__} does not answer {question.flag}, "
+                f"but answers {', '.join(flags_of(sketch))}"
+            )
+        method, keywords = getattr(sketch, question.method), {}
+        for name in KEYWORDS.keys() & inspect.signature(method).parameters:
+            if (value := getattr(self._args, name)) is not None:
+                keywords[name] = value
+                self._unused.discard(name)
+        return method(*arguments, **keywords)
+
+    def _partner(self, path: str, member: Member, sketch: Sketch) -> Any:
+        """The other sketch of a product: one file, or a family's member of the same name."""
+        family = stored.find_family([path], self._args, strict=False)
+        if member not in family and Member() not in family:
+            stored.check_same_parts([member, *family])
+            return sketch._blank()
+        files = family.get(member) or family[Member()]
+        other = stored.load_sum(files)
+        stored.check_alike(other, sketch, files[0], "the sketch that is asked")
+        return other
+
+    def _ask_file(self, member: Member, sketch: Sketch) -> Iterator[Row]:
+        if self._file is None:
+            from beam_sketches.cli.query_file import read_query_file
+
+            self._file = read_query_file(self._args, sketch.domain, member.key is not None)
+            self._rows_of: dict[str | None, list[int]] = {}
+            for row, key in enumerate(self._file.keys or ()):
+                self._rows_of.setdefault(key, []).append(row)
+            yield from self._ask_absent_keys(sketch)
+        yield from self._ask_rows(member, sketch, self._file)
+
+    def _ask_absent_keys(self, sketch: Sketch) -> Iterator[Row]:
+        """No query is dropped: a key with no sketch had no events, so it has an empty one."""
+        assert self._file is not None
+        absent = self._rows_of.keys() - {member.key for member in self._members}
+        for key in sorted(key for key in absent if key is not None and not self._args.key):
+            yield from self._ask_rows(Member(key), sketch._blank(), self._file)
+
+    def _ask_rows(self, member: Member, sketch: Sketch, file: "QueryFile") -> Iterator[Row]:
+        rows = range(len(file.ids)) if file.keys is None else self._rows_of.get(member.key, [])
+        if not rows:
+            return
+        methods = ["point"] * (file.cells is not None) + ["range_sum", "count_overlapping"]
+        method = next((name for name in methods if hasattr(sketch, name)), "range_sum")
+        corners = [file.cells] if method == "point" else [file.lo, file.hi]
+        picked = np.asarray(rows)
+        answer = self._call(sketch, QUESTIONS[method], *(corner[picked] for corner in corners))
+        place = stored.member_columns(member) | {"query": method}
+        for row, found in zip(rows, _rows(answer, sketch.domain), strict=True):
+            yield place | {"id": file.ids[row]} | found
+
+
+def _rows(answer: Any, domain: Domain) -> Iterator[Row]:
+    """Any query's result, as rows."""
+    if hasattr(answer, "edges"):
+        sides = (itertools.pairwise(edges.tolist()) for edges in answer.edges)
+        for pixel, row in zip(itertools.product(*sides), _estimates(answer), strict=True):
+            yield _place(domain, *zip(*pixel, strict=True)) | row
+    elif isinstance(answer, Estimate):
+        yield from _estimates(answer)
+    elif hasattr(answer, "depth"):
+        for lo, hi, depth in zip(answer.lo, answer.hi, answer.depth.tolist(), strict=True):
+            yield _place(domain, lo.tolist(), hi.tolist()) | {"value": depth}
+    else:
+        for record in getattr(answer, "coefficients", answer):
+            corners = [record.cell] if hasattr(record, "cell") else [record.lo, record.hi]
+            levels = zip(domain, getattr(record, "levels", ()), strict=False)
+            row = _place(domain, *corners) | {f"{name}_level": level for name, level in levels}
+            yield row | next(_estimates(record.estimate))
+
+
+def _estimates(answer: Estimate) -> Iterator[Row]:
+    parts = (np.ravel(part).tolist() for part in (answer.value, answer.lower, answer.upper))
+    for value, lower, upper in zip(*parts, strict=True):
+        yield {"value": value, "lower": lower, "upper": upper}
+
+
+def _place(domain: Domain, *corners: Any) -> Row:
+    """The columns of a cell's corner, or of a box's two. A file of them can be asked again."""
+    suffixes = ["_lo", "_hi"] if len(corners) > 1 else ["_at"]
+    return {
+        name + suffix: corner[index] if isinstance(corner, tuple | list) else corner
+        for index, name in enumerate(domain)
+        for suffix, corner in zip(suffixes, corners, strict=True)
+    }

@@ -1,0 +1,71 @@
+"""The argument parser, and the flags that several verbs share."""
+
+import argparse
+import dataclasses
+import difflib
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
+
+from beam_sketches.errors import SketchError
+from beam_sketches.readers.options import DATE_ORDERS, EPOCHS, FORMATS, UNITS, ReadOptions
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class UsageError(SketchError):
+    """The command line makes no sense."""
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises its errors, takes no abbreviations, and lets a value start with a minus sign."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+
+    @property
+    def flags(self) -> list[str]:
+        """Every flag that this parser knows."""
+        return [flag for action in self._actions for flag in action.option_strings]
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see {self.prog} --help)")
+
+    def parse(self, argv: Sequence[str], others: Iterable[str] = ()) -> argparse.Namespace:
+        """Parse a verb's arguments. `others` are further flags to suggest for a mistyped one."""
+        valued = {flag for act in self._actions if act.nargs != 0 for flag in act.option_strings}
+        tokens: list[str] = []
+        for token in argv:
+            flag = token.partition("=")[0]
+            if tokens and tokens[-1] in valued and re.match(r"-[0-9.]", token):
+                tokens[-1] += f"={token}"
+            elif re.fullmatch(r"--\S+", flag) and flag not in self.flags and "--" not in tokens:
+                close = difflib.get_close_matches(flag, [*self.flags, *others], 1)
+                self.error(f"there is no flag {flag}" + "".join(f"; try {c}" for c in close))
+            else:
+                tokens.append(token)
+        return self.parse_intermixed_args(tokens)
+
+
+def add_reading_flags(parser: Parser) -> None:
+    """The flags for `ReadOptions`."""
+    add = parser.add_argument_group("reading files and values").add_argument
+    add("--format", choices=FORMATS, help="default: from the file's content and name")
+    add("--encoding", metavar="NAME", help="for text that is not Unicode, such as cp1252")
+    add("--delimiter", metavar="CHAR", help="a character, tab or space; default: from the header")
+    add("--no-quotes", dest="quotes", action="store_false", help='read " as ordinary text')
+    add("--names", metavar="A,B,...", help="the columns of a file that has no header")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-order", choices=DATE_ORDERS, help="how to read 01/02/2024")
+    add("--time-format", metavar="FORMAT", help="a strptime format, for unusual times")
+    add("--timezone", metavar="ZONE", help="the zone of times that name none; default: UTC")
+    add("--epoch", choices=EPOCHS, help="the unit of times that are numbers")
+    add("--duration-unit", choices=tuple(UNITS), help="the unit of durations that are numbers")
+
+
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    """What `add_reading_flags`' flags say."""
+    given = {field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)}
+    given["delimiter"] = _DELIMITER_NAMES.get(args.delimiter, args.delimiter)
+    given["names"] = args.names and tuple(name.strip() for name in args.names.split(","))
+    return ReadOptions(**given)

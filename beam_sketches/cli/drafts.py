@@ -1,0 +1,121 @@
+"""Outputs are written to a draft folder, and take their place only once they are complete."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator, Sequence
+
+from beam_sketches.cli import locations
+from beam_sketches.errors import SketchError
+from beam_sketches.readers.families import Member, is_family_file
+from beam_sketches.storage import MAGIC
+
+
+class Draft:
+    """The sketch or the family that will replace `target`.
+
+    Attributes:
+        folder: Where members are written. Other files may be kept there meanwhile.
+    """
+
+    def __init__(self, target: str, family: bool) -> None:
+        self.target, self.family = target, family
+        suffix = f".draft-{uuid.uuid4().hex[:12]}"
+        if locations.is_url(target):
+            self.folder = target.rstrip("/") + suffix
+            return
+        self._check_target()
+        parent = os.path.dirname(os.path.realpath(target))
+        if os.path.exists(target) and not (os.path.isfile(target) or os.path.isdir(target)):
+            parent = tempfile.gettempdir()  # The target is a device or a pipe.
+        self.folder = os.path.join(parent, suffix)
+        try:
+            os.makedirs(self.folder)
+        except OSError as error:
+            raise SketchError(f"cannot write {target}: {error.strerror}") from error
+
+    def _check_target(self) -> None:
+        """Only sketches are ever replaced, so a slip of `-o` costs no data."""
+        if (names := locations.list_folder(self.target)) is not None:
+            if not self.family:
+                raise SketchError(f"{self.target} is a folder, but the result is one sketch")
+            for name in names:
+                if not is_family_file(name) and name != ".DS_Store":
+                    raise SketchError(
+                        f"{self.target} holds {name!r}, which is of no family of sketches: "
+                        "name a new folder"
+                    )
+        elif self.family and os.path.exists(self.target):
+            raise SketchError(f"{self.target} is a file, but a family of sketches needs a folder")
+        elif not self.family and self.target.endswith(os.sep):
+            raise SketchError(f"{self.target} names a folder, but the result is one sketch")
+        elif os.path.isfile(self.target):
+            with open(self.target, "rb") as file:
+                if not MAGIC.startswith(file.read(len(MAGIC))):
+                    raise SketchError(f"{self.target} is no sketch, so it is not replaced")
+
+    def names(self) -> list[str]:
+        """Every file written so far."""
+        return locations.list_folder(self.folder) or []
+
+    def read(self, name: str) -> bytes:
+        """One of them."""
+        return locations.read(locations.join(self.folder, name))
+
+    def commit(self) -> None:
+        """Replace the target."""
+        names = self.names()
+        if not self.family:
+            locations.write(self.target, self.read(Member().file_name))
+        elif locations.is_url(self.target):
+            self._commit_file_by_file([name for name in names if is_family_file(name)])
+        else:
+            for name in names:
+                if not is_family_file(name):
+                    os.remove(os.path.join(self.folder, name))
+            self._swap_folders()
+
+    def _commit_file_by_file(self, names: Sequence[str]) -> None:
+        stale = set(filter(is_family_file, locations.list_folder(self.target) or ())) - set(names)
+        old, new = ([locations.join(at, n) for n in names] for at in (self.folder, self.target))
+        locations.remote().rename(old, new)
+        locations.remote().delete([locations.join(self.target, name) for name in stale])
+
+    def _swap_folders(self) -> None:
+        self._check_target()
+        target, aside = os.path.realpath(self.target), f"{self.folder}.old"
+        try:
+            if os.path.exists(target):
+                shutil.copymode(target, self.folder)
+                os.rename(target, aside)
+            os.rename(self.folder, target)
+        finally:
+            if os.path.exists(aside) and not os.path.exists(target):
+                os.rename(aside, target)
+            shutil.rmtree(aside, ignore_errors=True)
+
+    def discard(self) -> None:
+        """Remove whatever is left of the draft."""
+        if locations.is_url(self.folder):
+            locations.remote().delete([locations.join(self.folder, name) for name in self.names()])
+        else:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def replacing(target: str, *, family: bool) -> Iterator[Draft]:
+    """A draft that replaces `target` if the block ends well, and vanishes in any case."""
+    draft = Draft(target, family)
+    try:
+        yield draft
+        draft.commit()
+    finally:
+        draft.discard()
+
+
+def write_member(folder: str, member: Member, sketch_bytes: bytes) -> None:
+    """Write one sketch into a draft's folder."""
+    for name, data in member.files(sketch_bytes):
+        locations.write(locations.join(folder, name), data)

@@ -1,0 +1,99 @@
+"""Queries from a file, which is read just as a file of events is."""
+
+import argparse
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beam_sketches.boxes import stack_columns
+from beam_sketches.cli import axis_flags, locations
+from beam_sketches.cli.arguments import read_options
+from beam_sketches.cli.corners import half_open
+from beam_sketches.domain import Domain
+from beam_sketches.errors import InvalidEvent, SketchError
+from beam_sketches.readers.formats import open_table
+from beam_sketches.readers.layout import AxisColumns, Layout, kind_of
+from beam_sketches.readers.names import has_column, list_columns
+from beam_sketches.readers.options import BadRow
+from beam_sketches.readers.rows import Rows, read_rows
+from beam_sketches.readers.table import Table
+from beam_sketches.readers.values import as_text
+
+
+class QueryFile(NamedTuple):
+    """Half-open boxes, and also `cells` if every one is a single cell.
+
+    Without an id column, `ids` count the queries from one.
+    """
+
+    lo: Any
+    hi: Any
+    cells: Any
+    ids: list[Any]
+    keys: list[str] | None
+
+
+def read_query_file(args: argparse.Namespace, domain: Domain, keyed: bool) -> QueryFile:
+    """Read `--queries`. For a `keyed` family, a key column sends each query to one key."""
+    options, axes = read_options(args), axis_flags.axis_columns(args.axis, args.inclusive)
+    with locations.event_files([args.queries]) as sources:
+        table = open_table(sources[0], options, Layout(tuple(axes)).names)
+        if len(sources) > 1 or table is None:
+            raise SketchError(f"--queries {args.queries}: expected one file, with rows")
+        axes = axis_flags.fit_axes(axes or _axes_by_name(table, domain, args.inclusive), domain)
+        id_column = args.id_column or _if_found("id", table)
+        key_column = args.key_column or table.default_key or _if_found("key", table)
+        key_column = key_column if keyed else None
+        layout = Layout(tuple(axes), labels=tuple(filter(None, (id_column, key_column))))
+        layout.check(kinds := [kind_of(axis) for axis in domain.axes])
+        corners, labels = [], {name: list[str]() for name in layout.labels}
+        all_cells = True
+        for rows in read_rows(table, layout, kinds):
+            corners.append((*_corners(rows, layout, domain), stack_columns(rows.lo)[~rows.bad]))
+            all_cells &= all(lo is hi for lo, hi in zip(rows.lo, rows.hi, strict=True))
+            for name, texts in labels.items():
+                texts += as_text(rows.chunk.columns[name].filter(~rows.bad)).to_pylist()
+    if not sum(len(lo) for lo, *_ in corners):
+        raise SketchError(f"{args.queries}: there are no queries")
+    lo, hi, cells = (np.concatenate(parts) for parts in zip(*corners, strict=True))
+    ids: list[Any] = labels[id_column] if id_column else list(range(1, len(lo) + 1))
+    keys = labels[key_column] if key_column else None
+    return QueryFile(lo, hi, cells if all_cells else None, ids, keys)
+
+
+def _if_found(name: str, table: Table) -> str | None:
+    return name if has_column(name, table.found) else None
+
+
+def _axes_by_name(table: Table, domain: Domain, inclusive: bool) -> list[AxisColumns]:
+    if table.default_axes:
+        return axis_flags.default_axes(table, inclusive)
+    axes = []
+    for name in domain:
+        pairs: list[tuple[str, str | None]]
+        pairs = [(f"{name}_lo", f"{name}_hi"), *[("lo", "hi")] * (domain.ndim == 1)]
+        pairs += [(name, None), (f"{name}_at", None)]
+        for lo, hi in pairs:
+            if has_column(lo, table.found) and has_column(hi or lo, table.found):
+                axes.append(AxisColumns(name, lo, hi, inclusive=inclusive))
+                break
+        else:
+            raise SketchError(
+                f"{table.source.label}: expected the columns {name}_lo and {name}_hi, or {name} "
+                f"for single cells, or --axis; the columns found are {list_columns(table.found)}"
+            )
+    return axes
+
+
+def _corners(rows: Rows, layout: Layout, domain: Domain) -> tuple[Any, Any]:
+    if bad := rows.bad_rows():
+        raise bad[0].error(rows.table.unit)
+    good = np.flatnonzero(~rows.bad)  # Rows such as ",,," are marked, but are no error.
+    lo, hi = ([column[good] for column in ends] for ends in (rows.lo, rows.hi))
+    try:
+        return half_open(domain, lo, hi, [axis.covers_hi for axis in layout.axes])
+    except InvalidEvent as error:
+        line = rows.chunk.record(int(good[error.row or 0])).line
+        raise BadRow(rows.table.source.label, line, error.reason, "").error(
+            rows.table.unit
+        ) from None

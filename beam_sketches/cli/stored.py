@@ -1,0 +1,165 @@
+"""Finds and loads stored sketches. One file counts as a family whose only member has no key."""
+
+import argparse
+import dataclasses
+import sys
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from beam_sketches.cli import locations
+from beam_sketches.cli.arguments import UsageError
+from beam_sketches.cli.output import Row
+from beam_sketches.cli.spans import parse_value
+from beam_sketches.errors import CorruptSketch, IncompatibleSketches, SketchError
+from beam_sketches.readers.families import SUFFIX, Bound, Member
+from beam_sketches.readers.names import list_columns
+from beam_sketches.readers.options import ReadOptions
+from beam_sketches.sketches import base
+
+Family = dict[Member, list[str]]
+"""For each member, the files whose sum it is."""
+
+_PARTS = ("key", "window", "pane")
+
+
+def add_family_flags(parser: argparse.ArgumentParser) -> None:
+    """The flags for `find_family`."""
+    add = parser.add_argument_group("families of sketches").add_argument
+    add("--key", action="append", default=[], help="only this key; may be repeated")
+    add("--window", metavar="TIME", help="only the windows that hold this time or number")
+    add("--sum-over", metavar="PARTS", default="", help="add up across: key, window or key,window")
+
+
+def members_of(path: str) -> Family:
+    """The members of a folder, or the one of a file."""
+    if (names := locations.list_folder(path)) is None:
+        return {Member(): [path]}
+    family = {}
+    for name in (name for name in names if name.endswith(SUFFIX) and not name.startswith(".")):
+        member = Member.from_file_name(name, lambda key: locations.read(locations.join(path, key)))
+        if member is None:
+            raise SketchError(
+                f"{path} is no family of sketches, since it holds {name!r}: "
+                f"name its files, as in {locations.join(path, '*' + SUFFIX)}"
+            )
+        family[member] = [locations.join(path, name)]
+    if not family:
+        raise SketchError(f"{path}: the folder holds no sketches")
+    return family
+
+
+def find_family(paths: Sequence[str], args: argparse.Namespace, *, strict: bool = True) -> Family:
+    """The chosen members of some files and folders, joined where they are to be added.
+
+    With `strict`, a key or window that no member has is an error.
+    """
+    summed = [part.strip() for part in args.sum_over.split(",") if part.strip()]
+    if not set(summed) <= set(_PARTS):
+        raise UsageError(f"--sum-over {args.sum_over}: expected any of {', '.join(_PARTS)}")
+    found = [pair for path in paths for pair in members_of(path).items()]
+    if strict:
+        _check_choice([member for member, _ in found], args)
+    blank = {part: getattr(Member(), part) for part in summed}
+    family: Family = {}
+    for member, files in found:
+        if _is_chosen(member, args):
+            family.setdefault(dataclasses.replace(member, **blank), []).extend(files)
+    return dict(sorted(family.items(), key=lambda pair: pair[0].order()))
+
+
+def find_both(first: str, second: str, args: argparse.Namespace) -> tuple[Family, Family]:
+    """Two families to compare. A chosen key need be in only one of them."""
+    _check_choice([*members_of(first), *members_of(second)], args)
+    return find_family([first], args, strict=False), find_family([second], args, strict=False)
+
+
+def _check_choice(members: Sequence[Member], args: argparse.Namespace) -> None:
+    """Refuse a `--key` or `--window` that picks nothing."""
+    keys = sorted({member.key for member in members if member.key is not None})
+    for key in args.key:
+        if key not in keys:
+            raise SketchError(f"no sketch has the key {key!r}; the keys are: {list_columns(keys)}")
+    if args.window is not None and not any(m.window and _is_chosen(m, args) for m in members):
+        raise SketchError(f"no sketch has a window that holds {args.window}")
+
+
+def _is_chosen(member: Member, args: argparse.Namespace) -> bool:
+    if args.key and member.key is not None and member.key not in args.key:
+        return False
+    if args.window is None or member.window is None:
+        return True
+    start, end = member.window
+    at: Any
+    if isinstance(start, datetime):
+        zoned = ReadOptions(timezone=getattr(args, "timezone", None))
+        at = parse_value(args.window, "time", zoned).astype("M8[us]").item().replace(tzinfo=UTC)
+    else:
+        at = parse_value(args.window, "int", ReadOptions())
+    return bool(start <= at < end)
+
+
+def member_columns(member: Member) -> Row:
+    """The columns that say which member a row of results is about."""
+    row: dict[str, Bound | str] = {} if member.key is None else {"key": member.key}
+    if member.window is not None:
+        row["window_start"], row["window_end"] = member.window
+    return row | ({"pane": member.pane} if member.pane else {})
+
+
+def load(path: str) -> Any:
+    """Read one sketch. `-` is standard input."""
+    if path != "-" and not locations.is_url(path):
+        return base.load(path)
+    try:
+        return base.from_bytes(sys.stdin.buffer.read() if path == "-" else locations.read(path))
+    except CorruptSketch as error:
+        raise CorruptSketch(f"{path}: {error}") from error
+
+
+def load_sum(paths: Iterable[str]) -> Any:
+    """Add stored sketches, holding two at a time."""
+    first, *others = paths
+    total = load(first)
+    for path in others:
+        sketch = load(path)
+        check_alike(total, sketch, first, path)
+        total.merge(sketch)
+    return total
+
+
+def check_alike(one: base.Sketch, other: base.Sketch, path: str, other_path: str) -> None:
+    """Refuse sketches that cannot be combined, and say how to build ones that can."""
+    try:
+        one._check_compatible(other)
+    except IncompatibleSketches as error:
+        advice = f"build one with --like {path}"
+        raise IncompatibleSketches(f"{path} and {other_path}: {error}; {advice}") from error
+
+
+def pair_up(ours: Family, theirs: Family) -> Iterable[tuple[Member, Any, Any]]:
+    """Both sides' sketches for each member. One file stands against every member of a family.
+
+    A member that one side lacks had no events there, so it is an empty sketch.
+    """
+    if list(ours) == [Member()]:
+        ours = dict.fromkeys(theirs or ours, ours[Member()])
+    elif list(theirs) == [Member()]:
+        theirs = dict.fromkeys(ours or theirs, theirs[Member()])
+    check_same_parts([*ours, *theirs])
+    for member in sorted(ours.keys() | theirs.keys(), key=Member.order):
+        one = load_sum(ours[member]) if member in ours else load(theirs[member][0])._blank()
+        other = load_sum(theirs[member]) if member in theirs else one._blank()
+        if member in ours and member in theirs:
+            check_alike(one, other, ours[member][0], theirs[member][0])
+        yield member, one, other
+
+
+def check_same_parts(members: Iterable[Member]) -> None:
+    """Refuse a mix of members with and without keys, or windows."""
+    shapes = {(member.key is None, member.window and type(member.window[0])) for member in members}
+    if len(shapes) > 1:
+        raise SketchError(
+            "only some of the sketches have keys, or windows of the same kind: "
+            "add them up with --sum-over key,window"
+        )
