@@ -1,0 +1,78 @@
+"""The sketch, its layout and its queries."""
+
+import contextlib
+import math
+import numbers
+
+import numpy as np
+
+from beam_sketches.boxes import CellBoxes
+from beam_sketches.domain import axis_bits
+from beam_sketches.errors import SketchError
+from beam_sketches.estimate import Estimate
+from beam_sketches.parameters import probability
+from beam_sketches.sketches.base import Counters, Sketch
+from beam_sketches.sketches.moment.estimator import estimate_moment
+from beam_sketches.sketches.moment.rounding import without_rounding
+from beam_sketches.sketches.moment.update import add_boxes, hash_columns
+
+_MIN_COPIES = 16
+_MIN_BUCKET_BITS = 4
+
+
+class MomentSketch(Sketch):
+    """The volume of a union of boxes, and any moment of the depths, on 1 to 3 axes.
+
+    Each of 16 or more copies samples the cells at every rate 1/2, 1/4, ..., and hashes each sample
+    to buckets. No large box is walked. A domain that fits in the counters is kept exactly.
+    """
+
+    kind = "moment"
+    _default_size = "4MiB"
+    _axis_counts = range(1, 4)
+
+    def union_volume(self, *, confidence: float = 0.95, tolerance: float | None = None) -> Estimate:
+        """The number of cells whose depth is not zero. The same as `moment(0)`."""
+        return self.moment(0, confidence=confidence, tolerance=tolerance)
+
+    def moment(
+        self, k: float, *, confidence: float = 0.95, tolerance: float | None = None
+    ) -> Estimate:
+        """The sum of |depth|^k over the cells whose depth is not zero.
+
+        Args:
+            k: Any real number from zero up. Above 2, the interval widens with the number of cells.
+            confidence: The probability that the interval holds the moment.
+            tolerance: Depths of at most this size count as zero. By default only what looks like
+                the rounding error of fractional weights does.
+        """
+        k, confidence = finite_size("k", k), probability("confidence", confidence)
+        if tolerance is None:
+            counters = self._derived("clean", lambda: without_rounding(self._state()))
+        else:
+            kept = np.abs(self._state()) > finite_size("tolerance", tolerance)
+            counters = np.where(kept, self._state(), 0.0)
+        return estimate_moment(counters, k, confidence)
+
+    def _plan(self) -> tuple[int, int, int]:
+        self._bits = tuple(axis_bits(self.domain).tolist())
+        bits, room = sum(self._bits), self.size // 8
+        if 1 << bits <= room:
+            return 1, 1, 1 << bits
+        # The counters of one copy, by the bits of a bucket.
+        needs = {width: bits - width + 1 << width for width in range(_MIN_BUCKET_BITS, bits)}
+        self._require_size(8 * min([1 << bits, *(_MIN_COPIES * need for need in needs.values())]))
+        width = max(width for width, need in needs.items() if _MIN_COPIES * need <= room)
+        return room // needs[width], bits - width + 1, 1 << width
+
+    def _accumulate(self, counters: Counters, events: CellBoxes) -> None:
+        add_boxes(counters, hash_columns(self.seed, self._bits, len(counters)), self._bits, events)
+
+
+def finite_size(name: str, value: object) -> float:
+    """Return `value` as a finite float that is not negative."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        with contextlib.suppress(OverflowError):
+            if 0 <= float(value) < math.inf:
+                return float(value)
+    raise SketchError(f"{name} must be a finite number, zero or more, not {value!r}")
