@@ -1,0 +1,128 @@
+"""Batch pipelines on a Dask cluster of two worker processes."""
+
+import contextlib
+import os
+import signal
+from collections import Counter
+from pathlib import Path
+
+import apache_beam as beam
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+
+import beam_sketches as bs
+from tests.runners import support
+
+pytestmark = support.only_under("dask")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    import distributed
+
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def on_dask(cluster):
+    from apache_beam.runners.dask.dask_runner import DaskRunner
+
+    @contextlib.contextmanager
+    def run():
+        cluster.wait_for_workers(2, timeout=120)
+        flags = [f"--dask_client_address={cluster.scheduler_address}", "--dask_npartitions=4"]
+        pipeline = beam.Pipeline(DaskRunner(), PipelineOptions(flags))
+        yield pipeline
+        result = pipeline.run()
+        with result.client:
+            result.wait_until_finish(duration=240_000)
+
+    return run
+
+
+def numbered_batches():
+    return list(enumerate(support.batches(support.flights(), 1000)))
+
+
+def note_process(numbered, folder):
+    support.record((numbered[0], os.getpid()), folder)
+    return numbered[1]
+
+
+def kill_worker_once(element, folder, after):
+    """Kill the first worker process to get here with `after` elements already behind it."""
+    visits = Path(folder, f"visits-{os.getpid()}")
+    with visits.open("a") as file:
+        file.write(".")
+    if visits.stat().st_size > after:
+        with contextlib.suppress(FileExistsError):
+            Path(folder, "killed").touch(exist_ok=False)
+            os.kill(os.getpid(), signal.SIGKILL)
+    return element
+
+
+@pytest.mark.parametrize("kind", ["WaveletSketch", "RectangleCountSketch", "GaussianCube"])
+def test_two_workers_give_the_counters_of_a_local_run(on_dask, tmp_path, kind):
+    template = support.template(kind)
+    expected = support.sketch_locally_by_origin(template, support.flights())
+    with on_dask() as pipeline:
+        (
+            pipeline
+            | beam.Create(numbered_batches())
+            | beam.Map(note_process, tmp_path / "batches")
+            | bs.BuildSketch.PerKey(template, columns=support.BY_ORIGIN, fanout=2)
+            | beam.Map(support.record, tmp_path / "out")
+        )
+    support.assert_same_counters(support.as_dict(support.recorded(tmp_path / "out")), expected)
+    workers = {process for _, process in support.recorded(tmp_path / "batches")}
+    assert len(workers - {os.getpid()}) == 2
+
+
+def test_files_are_sketched_written_read_merged_and_queried(on_dask, tmp_path):
+    template, shards = support.template(), support.write_shards(tmp_path / "in", 4)
+    with on_dask() as pipeline:
+        (
+            pipeline
+            | bs.ReadBoxes(shards, template, support.BY_ORIGIN)
+            | bs.BuildSketch.PerKey(template)
+            | bs.WriteSketches(tmp_path / "sketches")
+        )
+    with on_dask() as pipeline:
+        (
+            pipeline
+            | bs.ReadSketches(tmp_path / "sketches")
+            | bs.MergeSketches.Globally()
+            | bs.RangeSum({"week": (10_000, 20_080)})
+            | beam.Map(support.record, tmp_path / "out")
+        )
+    (row,) = support.recorded(tmp_path / "out")
+    local = support.sketch_locally(template, support.flights()).range_sum(10_000, 20_080)
+    assert (row.value, row.lower, row.upper) == (local.value, local.lower, local.upper)
+
+
+@pytest.mark.parametrize("stage", ["sketching", "merging"])
+def test_a_killed_worker_loses_nothing_and_counts_nothing_twice(on_dask, tmp_path, stage):
+    template, columns = support.template(), {"lo": "start", "hi": "end", "key": "dest"}
+    expected = support.sketch_locally(template, support.flights())
+    with on_dask() as pipeline:
+        batches = (
+            pipeline
+            | beam.Create(numbered_batches())
+            | beam.Map(note_process, tmp_path / "batches")
+        )
+        kill = beam.Map(kill_worker_once, tmp_path, after=5)
+        if stage == "sketching":
+            batches |= kill
+        sketches = batches | bs.BuildSketch.PerKey(template, columns=columns)
+        if stage == "merging":
+            sketches |= kill
+        sketches | bs.MergeSketches.Globally() | beam.Map(support.record, tmp_path / "out")
+
+    assert (tmp_path / "killed").exists()
+    readings = Counter(number for number, _ in support.recorded(tmp_path / "batches"))
+    assert max(readings.values()) > 1, "the lost work should have been done again"
+    (found,) = support.recorded(tmp_path / "out")
+    support.assert_same_counters({stage: found}, {stage: expected})
