@@ -4,7 +4,88 @@ Names are imported on first use, so a program that uses no transform never impor
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from beam_sketches import plot, testing, variates
+    from beam_sketches.axes import CategoryAxis, FloatAxis, IntAxis, TimeAxis
+    from beam_sketches.boxes import Box, Boxes
+    from beam_sketches.columns import Columns
+    from beam_sketches.domain import Domain
+    from beam_sketches.errors import CorruptSketch, IncompatibleSketches, InvalidEvent, SketchError
+    from beam_sketches.estimate import Estimate
+    from beam_sketches.histogram import Histogram
+    from beam_sketches.sketches.ams import AmsSketch
+    from beam_sketches.sketches.base import Sketch, from_bytes, load
+    from beam_sketches.sketches.cauchy import CauchySketch
+    from beam_sketches.sketches.gaussian_cube import GaussianCube
+    from beam_sketches.sketches.independence import IndependenceSketch
+    from beam_sketches.sketches.join import JoinSketch
+    from beam_sketches.sketches.moment import MomentSketch
+    from beam_sketches.sketches.rectangle_count import RectangleCountSketch
+    from beam_sketches.sketches.wavelet import WaveletSketch
+    from beam_sketches.transforms.build import BuildSketch
+    from beam_sketches.transforms.combine import SketchCombineFn
+    from beam_sketches.transforms.compare import CompareSketches
+    from beam_sketches.transforms.merge import MergeSketches
+    from beam_sketches.transforms.queries import (
+        HeavyHitters,
+        PointQuery,
+        Query,
+        RangeSum,
+        TopWavelets,
+    )
+    from beam_sketches.transforms.read_boxes import ReadBoxes
+    from beam_sketches.transforms.running import RunningSketch
+    from beam_sketches.transforms.sampled_moment import SampledMoment
+    from beam_sketches.transforms.sketch_files import ReadSketches, WriteSketches
+    from beam_sketches.transforms.walk_hash import HashPoints
+
+__all__ = [
+    "AmsSketch",
+    "Box",
+    "Boxes",
+    "BuildSketch",
+    "CategoryAxis",
+    "CauchySketch",
+    "Columns",
+    "CompareSketches",
+    "CorruptSketch",
+    "Domain",
+    "Estimate",
+    "FloatAxis",
+    "GaussianCube",
+    "HashPoints",
+    "HeavyHitters",
+    "Histogram",
+    "IncompatibleSketches",
+    "IndependenceSketch",
+    "IntAxis",
+    "InvalidEvent",
+    "JoinSketch",
+    "MergeSketches",
+    "MomentSketch",
+    "PointQuery",
+    "Query",
+    "RangeSum",
+    "ReadBoxes",
+    "ReadSketches",
+    "RectangleCountSketch",
+    "RunningSketch",
+    "SampledMoment",
+    "Sketch",
+    "SketchCombineFn",
+    "SketchError",
+    "TimeAxis",
+    "TopWavelets",
+    "WaveletSketch",
+    "WriteSketches",
+    "from_bytes",
+    "load",
+    "plot",
+    "testing",
+    "variates",
+]
 
 _MODULES = {
     "axes": "CategoryAxis FloatAxis IntAxis TimeAxis",
@@ -42,4 +123,10 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    found = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = found
+    return found
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

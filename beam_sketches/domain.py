@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketches.axes import Axis
+from beam_sketches.axes import Axis, CategoryAxis
 from beam_sketches.boxes import stack_columns
 from beam_sketches.errors import SketchError
 
@@ -72,6 +72,13 @@ class Domain(Mapping[str, Axis]):
 def axis_bits(domain: Domain) -> NDArray[np.int64]:
     """For each axis, the least b with 2^b >= its cells."""
     return np.array([(cells - 1).bit_length() for cells in domain.shape], np.int64)
+
+
+def require_order(domain: Domain, purpose: str) -> None:
+    """Refuse a domain of hashed labels for something that needs neighbouring cells."""
+    for name, axis in domain.items():
+        if isinstance(axis, CategoryAxis):
+            raise SketchError(f"{purpose} needs ordered axes, but {name!r} holds hashed labels")
 
 
 def user_corners(domain: Domain, cells: NDArray[np.int64]) -> NDArray[Any]:

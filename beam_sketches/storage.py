@@ -62,6 +62,8 @@ class Header(NamedTuple):
             name, kind = spec.pop("name"), spec.pop("type")
             if (axis := axis_from_spec(kind, **spec)) is None:
                 raise needs_newer_release(f"an axis of type {kind!r}")
+            if name in axes:
+                raise CorruptSketch(f"the sketch's header names the axis {name!r} twice")
             axes[name] = axis
         return cls(**fields | {"domain": Domain(**axes)})
 

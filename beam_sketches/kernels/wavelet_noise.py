@@ -10,11 +10,11 @@ from beam_sketches.kernels.wavelet_tables import (
     Floats,
     Ints,
     Plan,
-    median_of_three,
-    read_rows,
     Words,
     inline,
+    median_of_three,
     node_word,
+    read_rows,
 )
 
 

@@ -104,7 +104,7 @@ def _trace(steps: Any, axis: int, lo: int, hi: int, plan: Plan, grid: Ints, stri
 @jit
 def _read_sparse(first: float, second: float, third: float) -> float:
     """A coefficient of a nearly empty table, where an empty bucket is very likely the truth."""
-    agreed = first == second or first == third or second == third
+    agreed = (first == second) | (first == third) | (second == third)
     if not agreed and min(abs(first), abs(second), abs(third)) == 0:
         return 0.0
     return median_of_three(first, second, third)
@@ -159,7 +159,7 @@ def _split(
 
 @inline
 def _activity(found: Floats, at: int, step: Any) -> float:
-    """The size of the coefficients above a step. A box astride the parent's middle cancels there."""
+    """How large the two coefficients above a step are. One is too few: two ends can cancel."""
     parent, grandparent = found[np.uint64(at - step.back)], found[np.uint64(at - step.back_twice)]
     return float(max(abs(parent), abs(grandparent) * (1 / 3)))
 

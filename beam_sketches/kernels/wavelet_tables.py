@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 
 
 @jit
-def node_word(node: int, key: np.uint64) -> np.uint64:
+def node_word(node: int | np.uint64, key: np.uint64) -> np.uint64:
     """One axis's share of a coefficient's hash. The shares multiply, so they are odd."""
     return mix64(np.uint64(node) * _GOLDEN + key) | np.uint64(1)
 

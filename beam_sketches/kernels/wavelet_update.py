@@ -28,13 +28,13 @@ _BLOCK = 128
 
 
 class _Slots(NamedTuple):
-    """By slot and box. `live[slot, :count[slot]]` lists the boxes whose value is not zero."""
+    """By slot and box. `live[slot, :alive[slot]]` lists the boxes whose value is not zero."""
 
     position: Words
     word: Words
     value: Floats
     live: Words
-    count: Ints
+    alive: Ints
 
 
 @inline
@@ -43,7 +43,7 @@ def _list_live(slots: _Slots, slot: np.uint64, boxes: int) -> None:
     for box in range(np.uint64(boxes)):
         slots.live[slot, count] = box
         count += np.uint64(slots.value[slot, box] != 0)
-    slots.count[slot] = count
+    slots.alive[slot] = count
 
 
 @inline
@@ -74,9 +74,9 @@ def _scatter(
 ) -> None:
     """Add the products of two slots to one table."""
     offset, width, rows = table
-    sparser = lead if slots.count[lead] < slots.count[last] else last
+    sparser = lead if slots.alive[lead] < slots.alive[last] else last
     position, word, value, live, _ = slots
-    count = np.uint64(slots.count[sparser])
+    count = np.uint64(slots.alive[sparser])
     if rows == 0:
         for entry in range(count):
             box = live[sparser, entry]
@@ -120,11 +120,11 @@ def add_boxes(counters: Floats, plan: Plan, lo: Ints, hi: Ints, weight: Floats) 
             for level in range(bits[axis] + 1):
                 left = np.uint64(starts[axis] + 2 * level)
                 _fill_level(slots, left, firsts[:boxes], ends[:boxes], bits[axis], level)
-                for slot in range(left, left + np.uint64(2)):
+                for slot in (left, left + np.uint64(1)):
                     _list_live(slots, slot, boxes)
                     if ndim > 1 or tables[level, 2]:
                         for box in range(np.uint64(boxes)):
-                            node = np.int64(position[slot, box]) + (1 << level >> 1)
+                            node = position[slot, box] + np.uint64(1 << level >> 1)
                             word[slot, box] = node_word(node, key)
 
         choices = 1
@@ -144,7 +144,7 @@ def add_boxes(counters: Floats, plan: Plan, lo: Ints, hi: Ints, weight: Floats) 
                     word[lead, box] *= word[slot, box]
                     value[lead, box] *= value[slot, box]
             _list_live(slots, lead, boxes)
-            if slots.count[lead] == 0:
+            if slots.alive[lead] == 0:
                 continue
             for at in range(starts[ndim] - starts[ndim - 1]):
                 index, spots = first_table + at // 2, np.uint64(plan.positions[ndim - 1, at // 2])

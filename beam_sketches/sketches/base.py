@@ -21,6 +21,7 @@ from beam_sketches.errors import CorruptSketch, IncompatibleSketches, InvalidEve
 from beam_sketches.parameters import MAX_SIZE, format_size, parse_seed, parse_size
 from beam_sketches.placement import MAX_WEIGHT, Placement
 from beam_sketches.sketches.memo import Memo, Value
+from beam_sketches.sketches.notebook import summary_html
 
 Counters = NDArray[np.float64]
 
@@ -240,6 +241,23 @@ class Sketch(ABC):
         settings = {"size": format_size(self.size), "seed": self.seed, **self._header.options}
         shown = ", ".join(f"{name}={value!r}" for name, value in settings.items())
         return f"{type(self).__name__}({self.domain!r}, {shown})"
+
+    def _repr_html_(self) -> str:
+        return summary_html(self._facts())
+
+    def _facts(self) -> dict[str, str]:
+        """The rows of a notebook's summary."""
+        facts = {"sketch": type(self).__name__}
+        for name, axis in self.domain.items():
+            facts[f"axis {name}"] = f"{axis}, {axis.cells:,} cells"
+        facts |= {"size": format_size(self.size), "seed": str(self.seed)}
+        facts |= {name: str(value) for name, value in self._header.options.items()}
+        events = len(self._events) // record_type(self.domain.ndim).itemsize
+        counters = f"{self.nbytes // 8:,} counters"
+        facts["holds"] = f"{events:,} events" if self._counters is None else counters
+        if norm := getattr(self, "l2_norm", None):
+            facts["L2 norm"] = repr(norm())
+        return facts
 
     def _clear(self) -> None:
         self._events = bytearray()

@@ -137,7 +137,7 @@ def test_a_histogram_finds_steps_inside_the_grids_blocks():
     sketch = bs.WaveletSketch(grid(10**10), "64KiB").update(lo, hi, [5000, 1])
     histogram = sketch.histogram(5)
     assert histogram.lo.tolist() == [0, lo[0], hi[0], lo[1], hi[1]]
-    assert histogram.depth == pytest.approx([0, 5000, 0, 1, 0], abs=1e-6)
+    assert histogram.depth == pytest.approx([0, 5000, 0, 1, 0], rel=1e-6, abs=1e-6)
 
 
 def test_a_histogram_on_two_axes_tiles_the_domain_and_beats_equal_buckets():

@@ -26,7 +26,7 @@ class Decoder:
         self.layout = layout
         # Fourth powers are taken below. Scaling by a power of two keeps them finite, exactly.
         largest = float(np.abs(counters[: layout.length]).max())
-        self._unit = 2.0 ** int(np.frexp(largest)[1])
+        self._unit = 2.0 ** (int(np.frexp(largest)[1]) - 1)
         self._counters = counters[: layout.length] / self._unit
         self._whole = bool((np.rint(counters) == counters).all())
         self.grid = Grid(layout, self._counters)

@@ -8,7 +8,7 @@ import numpy as np
 
 from beam_sketches.axes import CategoryAxis
 from beam_sketches.boxes import CellBoxes
-from beam_sketches.domain import Domain, user_corner, user_corners
+from beam_sketches.domain import Domain, require_order, user_corner, user_corners
 from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate, normal_quantile, square_root
 from beam_sketches.histogram import Histogram
@@ -16,9 +16,11 @@ from beam_sketches.kernels.wavelet_tables import Floats, Ints
 from beam_sketches.kernels.wavelet_update import add_boxes
 from beam_sketches.parameters import MAX_SIZE, whole_number
 from beam_sketches.placement import place_queries
+from beam_sketches.sketches import regions
 from beam_sketches.sketches.base import Counters, Sketch
+from beam_sketches.sketches.notebook import thumbnail_svg
 from beam_sketches.sketches.wavelet import buckets as bucketing
-from beam_sketches.sketches.wavelet import regions, search
+from beam_sketches.sketches.wavelet import search
 from beam_sketches.sketches.wavelet.decoder import Decoder
 from beam_sketches.sketches.wavelet.layout import Layout
 from beam_sketches.sketches.wavelet.synopsis import Synopsis
@@ -168,7 +170,7 @@ class WaveletSketch(Sketch):
         `pixels` is one count for every axis or one for each; an axis with fewer cells gets one
         pixel a cell. The result is an Estimate of arrays, one dimension an axis, with `edges`.
         """
-        self._require_order("heatmap")
+        require_order(self.domain, "heatmap")
         edges = regions.pixel_edges(self.domain, pixels, lo, hi)
         return regions.heatmap(self.domain, edges, self._range_sums(confidence, nonnegative))
 
@@ -185,7 +187,7 @@ class WaveletSketch(Sketch):
         Each axis is cut into at least `resolution` regions and fewer than twice as many, of a
         power of two cells each. Regions whose sum is zero are left out.
         """
-        self._require_order("hotspots")
+        require_order(self.domain, "hotspots")
         k = whole_number("k", k, 1, regions.MAX_RESULTS)
         wanted = regions.region_shifts(self.domain, resolution)
         sums, grid = self._range_sums(confidence, nonnegative), self._decoder().grid
@@ -202,7 +204,7 @@ class WaveletSketch(Sketch):
 
         `sketch.residual(histogram).l2_norm()` estimates that error.
         """
-        self._require_order("histogram")
+        require_order(self.domain, "histogram")
         buckets = whole_number("buckets", buckets, 1, bucketing.MAX_BUCKETS)
         estimate, shape = self._range_sums(0.95, nonnegative), self.domain.shape
 
@@ -217,10 +219,11 @@ class WaveletSketch(Sketch):
         depth = sums(lo, hi) / regions.volumes(lo, hi)
         return Histogram(user_corners(self.domain, lo), user_corners(self.domain, hi), depth)
 
-    def _require_order(self, query: str) -> None:
-        for name, axis in self.domain.items():
-            if isinstance(axis, CategoryAxis):
-                raise SketchError(f"{query} needs ordered axes, but {name!r} holds hashed labels")
+    def _repr_html_(self) -> str:
+        if self.domain.ndim > 2 or any(isinstance(axis, CategoryAxis) for axis in self.domain.axes):
+            return super()._repr_html_()
+        pixels = 240 if self.domain.ndim == 1 else (48, 24)
+        return super()._repr_html_() + thumbnail_svg(self.heatmap(pixels).value)
 
 
 def _shifted(exact: float, hashed: Estimate) -> Estimate:
