@@ -55,7 +55,7 @@ class RectangleCountSketch(Sketch):
         """Make an empty sketch with at most `size` bytes of counters.
 
         `search` gives half the bytes to tables that let `heavy_hitters` and `max_depth` work on
-        domains of any number of bits. It makes updates several times slower.
+        domains of any number of bits. It makes updates ten or more times slower.
         """
         if not isinstance(search, bool | np.bool_):
             raise SketchError(f"search must be True or False, not {search!r}")

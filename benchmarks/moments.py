@@ -1,0 +1,132 @@
+"""MomentSketch and the two-pass estimator: accuracy on real data, and update rates."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+import beam_sketches as bs
+from beam_sketches.boxes import CellBoxes
+from beam_sketches.sketches.moment.sampling import Sample, Tally
+from benchmarks import datasets
+from benchmarks.datasets import Events
+from benchmarks.exact_moments import exact_moments
+from benchmarks.harness import Table, rate, verdict
+from benchmarks.rectangle_count import cube, random_boxes, update_time
+
+SEEDS = 20
+FLIGHT_SEEDS = 10
+ACCURACY = ["Exact", "90th percentile error", "Median interval", "95% interval holds"]
+
+
+def run() -> list[Table]:
+    return [accuracy(), two_passes(), speed()]
+
+
+def summary(answers: list[bs.Estimate], truth: float) -> tuple[list[str], float, float]:
+    """The cells under `ACCURACY`, the error that nine seeds of ten are within, and the coverage."""
+    value, lower, upper = np.array([(a.value, a.lower, a.upper) for a in answers]).T / truth
+    error = float(np.quantile(np.abs(value - 1), 0.9, method="inverted_cdf"))
+    held = sum(answer.contains(truth) for answer in answers)
+    interval = f"{np.median(lower - value):+.1%} to {np.median(upper - value):+.1%}"
+    cells = [f"{truth:,.0f}", f"{error:.1%}", interval, f"{held} of {len(answers)}"]
+    return cells, error, held / len(answers)
+
+
+def streams(
+    events: Events, minus: Events | None, seed: int
+) -> Iterator[tuple[str, bs.MomentSketch, CellBoxes]]:
+    """Sketches of the events, of half of them by deletion, and of their difference from others."""
+    domain, lo, hi = events
+    whole = bs.MomentSketch(domain, "4MiB", seed).update(lo, hi)
+    yield "all", whole, unit_weights(lo, hi)
+    yield "half", whole.copy().update(lo[::2], hi[::2], -1), unit_weights(lo[1::2], hi[1::2])
+    if minus is not None:
+        weight = np.repeat([1.0, -1.0], [len(lo), len(minus.lo)])
+        both = CellBoxes(np.vstack([lo, minus.lo]), np.vstack([hi, minus.hi]), weight)
+        yield "minus", whole.copy().update(minus.lo, minus.hi, -1), both
+
+
+def unit_weights(lo: np.ndarray, hi: np.ndarray) -> CellBoxes:
+    return CellBoxes(lo, hi, np.ones(len(lo)))
+
+
+def real_data() -> dict[str, Events]:
+    return {
+        "exons": datasets.genome("refseq_exons"),
+        "county boxes": datasets.map_boxes("us_counties_bbox"),
+        "flights": datasets.flights(),
+    }
+
+
+def accuracy() -> Table:
+    table = Table(
+        "MomentSketch: accuracy",
+        """4 MiB. The county boxes lie on a globe of 2^16 cells an axis. The targets are for nine
+        seeds of ten, with at least 90% of the intervals holding the truth.""",
+        ["Data", "Moment", *ACCURACY, "Target"],
+    )
+    labels = {"all": "", "half": ", half deleted", "minus": ", actual minus scheduled"}
+    for name, events in real_data().items():
+        flights = name == "flights"
+        higher = 0.15 if flights else None
+        targets = {"all": {0: 0.1, 2: higher, 3: higher}, "half": {0: 0.1}, "minus": {1: 0.15}}
+        minus = datasets.flights(scheduled=True) if flights else None
+        answers, truths = defaultdict(list), {}
+        for seed in range(FLIGHT_SEEDS if flights else SEEDS):
+            for part, sketch, boxes in streams(events, minus, seed):
+                ks = list(targets[part])
+                if not seed:
+                    truths[part] = dict(zip(ks, exact_moments(*boxes, ks), strict=True))
+                for k in ks:
+                    answers[part, k].append(sketch.moment(k))
+        for (part, k), found in answers.items():
+            cells, error, held = summary(found, truths[part][k])
+            goal = targets[part][k]
+            target = f"{goal:.0%}: {verdict(error <= goal and held >= 0.9)}" if goal else ""
+            table.add(name + labels[part], f"F{k}" if k else "union", *cells, target)
+    return table
+
+
+def two_passes() -> Table:
+    table = Table(
+        "SampledMoment: accuracy",
+        f"The transform's estimator with its default 4,096 samples, outside Beam, {SEEDS} seeds.",
+        ["Data", "Moment", *ACCURACY],
+    )
+    for name, (_, lo, hi) in real_data().items():
+        boxes = unit_weights(lo, hi)
+        drawn = (Sample.draw(boxes, 4096, seed).sorted_cells() for seed in range(SEEDS))
+        tallies = [Tally.over(boxes, cells) for cells in drawn]
+        for k, truth in zip((0, 3), exact_moments(*boxes, [0, 3]), strict=True):
+            cells, _, _ = summary([tally.moment(k, 0.95) for tally in tallies], truth)
+            table.add(name, f"F{k}" if k else "union", *cells)
+    return table
+
+
+def speed() -> Table:
+    table = Table(
+        "MomentSketch: updates",
+        """4 MiB, one core, batches of 30,000 intervals or 10,000 boxes. Each row compares boxes of
+        one side with boxes a million times the volume. The aims are 100 k intervals or 10 k boxes a
+        second, and at most five times the cost for the larger.""",
+        ["Domain", "Sides", "Smaller", "Larger", "Rate aim", "Cost ratio", "Ratio aim"],
+    )
+    for ndim, bits, side in ((1, 32, 1000), (1, 32, 30), (2, 20, 1000), (2, 20, 30)):
+        template = bs.MomentSketch(cube(ndim, bits), "4MiB")
+        count, aim = (30_000, 100_000) if ndim == 1 else (10_000, 10_000)
+        sides = side, side * (10**6 if ndim == 1 else 10**3)
+        small, large = (
+            count / update_time(template, *random_boxes(ndim, bits, length, count))
+            for length in sides
+        )
+        table.add(
+            " x ".join([f"2^{bits}"] * ndim),
+            f"{sides[0]:,} and {sides[1]:,}",
+            rate(small),
+            rate(large),
+            verdict(large >= aim),
+            f"{small / large:.1f}",
+            verdict(small / large <= 5),
+        )
+    return table
