@@ -126,7 +126,7 @@ class _Build(beam.PTransform):
             parts = self._through_slices(parts, key, windowing)
         else:
             parts = merge_shards(parts | windows.window_into(windowing), key, self._fanout)
-        sketches = graph.remember_template(self._merge(parts), self._template)
+        sketches = graph.describe_output(self._merge(parts), type(self._template), self._template)
         return Outputs(sketches, rejected) if self._dead_letters else sketches
 
     def _through_slices(

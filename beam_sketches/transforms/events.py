@@ -118,7 +118,7 @@ class PlaceEventsFn(beam.DoFn):
     def _route(self, outcomes: Iterable[Placed | Refusal]) -> Iterator[Any]:
         for outcome in outcomes:
             if isinstance(outcome, Placed):
-                rejects.ACCEPTED.inc(len(outcome.micros))
+                rejects.ACCEPTED.inc(outcome.accepted)
                 rejects.CLIPPED.inc(outcome.clipped)
                 yield from self.emit(outcome)
                 continue

@@ -10,13 +10,21 @@ from apache_beam.typehints import row_type, typehints
 from beam_sketches.boxes import Box, Boxes
 from beam_sketches.errors import SketchError
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.transforms.combine import SketchCoder
 from beam_sketches.transforms.windows import repeats_events
 
 _TEMPLATE = "_beam_sketches_template"
 
 
-def remember_template(sketches: beam.PCollection, template: Sketch | None) -> beam.PCollection:
-    """Note what every sketch of a PCollection is like, for later transforms to check."""
+def describe_output(sketches: beam.PCollection, kind: Any, template: Sketch | None) -> Any:
+    """Type new sketches by their own class, and note their template for later steps to check.
+
+    Typed as the base class, they would be refused by a function annotated with their own.
+    """
+    if has_type(kind, Sketch):
+        beam.coders.registry.register_coder(kind, SketchCoder)
+    pair = pair_types(sketches)
+    sketches.element_type = kind if pair is None else typehints.Tuple[pair[0], kind]
     setattr(sketches, _TEMPLATE, template)
     return sketches
 

@@ -87,6 +87,7 @@ class Placed(NamedTuple):
     keys: Labels
     windows: Labels
     micros: NDArray[np.int64]
+    accepted: int
     clipped: int
 
 
@@ -166,6 +167,8 @@ class Intake:
             placement = Placement(self.domain, batch, clip=self.clip)
             same = np.zeros(len(placement.rejected), np.intp)
             keys = self._keys(table) or Labels(number_keys([key])[0], same)
+            if len(keys.codes) != len(same):
+                raise InvalidEvent(f"there are {len(same)} events but {len(keys.codes)} keys")
             times = self._times(table, placement, np.full(len(same), micros))
         except InvalidEvent as cause:
             yield refuse(cause, arrival, _length(data))
@@ -177,7 +180,10 @@ class Intake:
                 row_key = keys.values[keys.codes[row]]
                 letter = Rejected(fault.reason, fault.axis, row, row_key, pick(row))
                 yield Refusal(fault, letter, arrival)
-        yield _good_rows(placement, keys, Labels([window], same), times)
+        if len(same):
+            yield _good_rows(placement, keys, Labels([window], same), times)
+        elif not self._splits():
+            yield _no_events(self.domain, keys.values, micros, window)
 
     def _place_alike(self, singles: Singles) -> Iterator[Placed | Refusal]:
         """Place all records, all boxes or all points."""
@@ -210,12 +216,15 @@ class Intake:
                 yield from self._place_alike(singles.take([row]))
         yield _good_rows(placement, keys, _labels(singles.windows, count), times)
 
+    def _splits(self) -> bool:
+        return self.columns is not None and bool(self.columns.key or self.columns.timestamp)
+
     def _own_events(self, data: Any) -> Boxes:
         if not isinstance(data, Boxes):
             pair = isinstance(data, tuple) and len(data) == 2 and isinstance(data[1], Box | Boxes)
             advice = "use BuildSketch.PerKey for pairs" if pair else "name its fields in columns="
             raise InvalidEvent(f"expected a Box or Boxes, not a {type(data).__name__}: {advice}")
-        if self.columns is not None and (self.columns.key or self.columns.timestamp):
+        if self._splits():
             raise InvalidEvent("a Box or Boxes has no key or timestamp column for columns= to name")
         return data
 
@@ -254,7 +263,14 @@ def _good_rows(placement: Placement, keys: Labels, windows: Labels, micros: Colu
     if not good.all():
         events, micros = events.take(good), micros[good]
         keys, windows = (Labels(values, codes[good]) for values, codes in (keys, windows))
-    return Placed(events, keys, windows, micros, int((placement.clipped & good).sum()))
+    return Placed(events, keys, windows, micros, len(micros), int((placement.clipped & good).sum()))
+
+
+def _no_events(domain: Domain, keys: list[Any], micros: int, window: Any) -> Placed:
+    """An empty batch opens its key's window too, and may mark where a session starts."""
+    corner, first = np.zeros((1, domain.ndim), np.int64), np.zeros(1, np.intp)
+    events = CellBoxes(corner, corner, np.zeros(1))
+    return Placed(events, Labels(keys, first), Labels([window], first), np.full(1, micros), 0, 0)
 
 
 def _read_event_times(column: Column) -> Reading:

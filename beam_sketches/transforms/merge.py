@@ -71,7 +71,7 @@ def merge_shards(pairs: beam.PCollection, key: Any, fanout: Fanout) -> beam.PCol
     shards = pairs | "Shard" >> beam.ParDo(_ShardFn(fanout)).with_output_types(
         pair_type(sharded_key)
     )
-    windows.with_strategy(shards, windows.first_stage(final))
+    windows.with_strategy(shards, windows.first_stage(final, pairs.is_bounded))
     merged = merge_pairs(shards, "MergeShards", sharded_key)
     return windows.with_strategy(
         merged | "Unshard" >> beam.Map(_drop_shard).with_output_types(pair_type(key)), final
@@ -129,8 +129,10 @@ class _Merge(beam.PTransform):
             templates = graph.known_templates(sketches)
             for template in templates[1:]:
                 templates[0]._check_compatible(template)
+        kind = (graph.pair_types(sketches) or (None, sketches.element_type))[1]
+        kind = kind if graph.has_type(kind, Sketch) else Any
         merged = self._merge(sketches, keyed)
-        return graph.remember_template(merged, graph.common_template(sketches))
+        return graph.describe_output(merged, kind, graph.common_template(sketches))
 
     def _merge(self, sketches: beam.PCollection, keyed: bool | None) -> beam.PCollection:
         key = graph.key_type(sketches) if keyed else Any
@@ -141,7 +143,7 @@ class _Merge(beam.PTransform):
             fanout = lambda tagged: shards(tagged[1])  # noqa: E731
         merged = merge_pairs(merge_shards(pairs, key, fanout), "Merge", key)
         if keyed is None:
-            return merged | "Unkey" >> beam.Map(_restore_key)
+            return merged | "Unkey" >> beam.Map(_restore_key).with_output_types(Any)
         return merged if keyed else merged | "Unkey" >> beam.Values().with_output_types(Sketch)
 
 

@@ -14,7 +14,7 @@ from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from apache_beam.typehints import typehints
-from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import PANE_INFO_UNKNOWN, WindowedValue
 
 from beam_sketches.boxes import CellBoxes, record_type
@@ -52,7 +52,9 @@ class _PackEventsFn(events.PlaceEventsFn):
         records["lo"], records["hi"], records["weight"] = placed.events
         for group in group_rows(placed.keys.codes):
             key, item = placed.keys.values[placed.keys.codes[group[0]]], _packed(records[group])
-            yield GlobalWindows.windowed_value((key, item), Timestamp(micros=item[0]))
+            # A millisecond early, so that no runner takes a query's timer of the same time first.
+            stamp = max(Timestamp(micros=item[0] - 1000), MIN_TIMESTAMP)
+            yield GlobalWindows.windowed_value((key, item), stamp)
 
 
 class _ReadQueryFn(beam.DoFn):

@@ -27,7 +27,7 @@ from beam_sketches.columns import plain_key
 from beam_sketches.coordinates import EPOCH, MICROSECOND
 from beam_sketches.errors import CorruptSketch, SketchError
 from beam_sketches.readers import families
-from beam_sketches.sketches.base import Sketch, from_bytes, load
+from beam_sketches.sketches.base import from_bytes, load
 from beam_sketches.transforms import graph, windows
 
 
@@ -253,7 +253,7 @@ class ReadSketches(beam.PTransform):
         if _is_local(self._pattern):
             found = _find(self._pattern)
             windowfn = windowfn or _windows_of(found)
-            element_type = Sketch if found[0].key is None else tuple[str, Sketch]
+            element_type = Any if found[0].key is None else tuple[str, Any]
         windowing = Windowing(windowfn or GlobalWindows())
         read = beam.FlatMap(_load_in_window, not windowing.is_default())
         sketches = (

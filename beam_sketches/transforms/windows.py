@@ -119,13 +119,13 @@ def repeats_events(windowing: Windowing) -> bool:
     return bool(accumulating) and has_panes(windowing)
 
 
-def first_stage(final: Windowing) -> Windowing:
+def first_stage(final: Windowing, bounded: bool) -> Windowing:
     """The strategy of a merge that feeds one with the strategy `final`.
 
     It discards, or events would be counted again in every pane. It holds nothing back that the
     final stage could need: for an early pane, or to learn that a session goes on.
     """
-    eager = fires_early(final) or final.windowfn.is_merging()
+    eager = fires_early(final) or (final.windowfn.is_merging() and not bounded)
     return Windowing(
         final.windowfn,
         trigger.Repeatedly(trigger.AfterCount(1)) if eager else trigger.DefaultTrigger(),
@@ -138,7 +138,7 @@ def first_stage(final: Windowing) -> Windowing:
 def slices_of(final: Windowing) -> Windowing:
     """The first stage for sliding windows: fixed slices, open while any of their windows is."""
     sliding, length = final.windowfn, slice_micros(final.windowfn)
-    stage = first_stage(final)
+    stage = first_stage(final, bounded=False)
     return Windowing(
         FixedWindows(Duration(micros=length), Timestamp(micros=sliding.offset.micros)),
         stage.triggerfn,

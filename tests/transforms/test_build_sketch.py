@@ -147,6 +147,33 @@ def test_merging_keeps_keys_or_drops_them(pipeline):
         assert_that((bare, bare) | "3" >> bs.MergeSketches(), same_sketch(2 * (a + b)), label="two")
 
 
+def test_outputs_have_the_templates_type_and_its_coder(pipeline):
+    def one(sketch: bs.WaveletSketch) -> int:
+        return sketch.seed
+
+    def pair(element: tuple[str, bs.WaveletSketch]) -> str:
+        return element[0]
+
+    events = pipeline() | beam.Create([("k", bs.Box(1, 2))])
+    keyed = events | bs.BuildSketch.PerKey(TEMPLATE) | bs.MergeSketches()
+    assert (keyed | beam.Map(pair)).element_type is str
+    for bare in (
+        keyed | bs.MergeSketches.Globally(),
+        events | beam.Values() | bs.BuildSketch.Globally(TEMPLATE),
+    ):
+        assert (bare | f"Use {bare}" >> beam.Map(one)).element_type is int
+        assert (
+            beam.coders.registry.get_coder(bare.element_type).encode(TEMPLATE)
+            == TEMPLATE.to_bytes()
+        )
+
+
+def test_a_key_column_of_the_wrong_length_is_refused(pipeline):
+    with fails("2 events but 1 keys"), pipeline() as p:
+        events = p | beam.Create([{"a": [1, 2], "k": ["x"]}])
+        events | bs.BuildSketch.PerKey(TEMPLATE, columns={"lo": "a", "key": "k"})
+
+
 def test_a_mismatch_is_named_on_the_worker_when_it_cannot_be_known_sooner(pipeline):
     with fails(r"differ in seed"), pipeline() as p:
         p | beam.Create([TEMPLATE, bs.WaveletSketch(DOMAIN, "4KiB", seed=1)]) | bs.MergeSketches()

@@ -1,3 +1,4 @@
+import os
 from collections import defaultdict
 
 import apache_beam as beam
@@ -18,7 +19,7 @@ from apache_beam.transforms.window import (
 
 import beam_sketches as bs
 from beam_sketches.transforms.build import _count_once
-from beam_sketches.transforms.windows import split_by_window
+from beam_sketches.transforms.windows import counts_elements, split_by_window
 from tests.transforms.beam_helpers import (
     FULL,
     TEMPLATE,
@@ -40,6 +41,11 @@ WINDOWS = {
     "sliding": SlidingWindows(30, 20, offset=5),
     "sessions": Sessions(7),
 }
+_SPLITS_SESSIONS = pytest.mark.skipif(
+    "PRISM_LOCATION" in os.environ,
+    reason="Prism splits a stream's open sessions when the watermark moves, for a plain sum too",
+)
+STREAMED = ["fixed", "sliding", pytest.param("sessions", marks=_SPLITS_SESSIONS)]
 TIMES = [100, 101, 106, 112, 118, 119, 131, 133, 139, 160, 161, 165]
 EVENTS = [
     (key, time + shift, box)
@@ -76,7 +82,7 @@ def in_three_steps(make_elements):
 
 
 @pytest.mark.parametrize("fanout", [None, 3])
-@pytest.mark.parametrize("name", WINDOWS)
+@pytest.mark.parametrize("name", STREAMED)
 def test_single_events_in_a_stream(pipeline, name, fanout):
     windows, expected = WINDOWS[name], expected_windows(WINDOWS[name], EVENTS)
     with pipeline(streaming=True) as p:
@@ -87,7 +93,7 @@ def test_single_events_in_a_stream(pipeline, name, fanout):
         assert_windows(inside, expected, "windowed inside")
 
 
-@pytest.mark.parametrize("name", WINDOWS)
+@pytest.mark.parametrize("name", STREAMED)
 def test_column_batches_in_a_stream_are_split_by_event_time(pipeline, name):
     with pipeline(streaming=True) as p:
         events = p | in_three_steps(lambda part: [(part[0][1], table_of(part))])
@@ -125,6 +131,19 @@ def test_a_timestamp_column_uses_the_inputs_windows_and_rejects_bad_times(pipeli
             "the event time 1700000000000.0 is not within ",
         ]
         assert_that(reasons, equal_to([("x", start) for start in starts]))
+
+
+def test_an_empty_batch_can_mark_the_start_of_a_session(pipeline):
+    (box,) = some_boxes(1)
+    with pipeline() as p:
+        sketches = (
+            p
+            | beam.Create([(100, bs.Boxes([], [])), (105, batch_of([box]))])
+            | beam.MapTuple(lambda time, batch: TimestampedValue(batch, time))
+            | beam.WindowInto(Sessions(7))
+            | bs.BuildSketch.Globally(TEMPLATE)
+        )
+        assert_windows(sketches, {(None, 100, 112): [box]})
 
 
 def test_the_timestamp_combiner_sees_the_events_own_times(pipeline):
@@ -204,6 +223,42 @@ def test_early_and_late_panes_count_each_event_once(pipeline, windows, fanout, i
         timed = [(None, time, box) for time, part in parts.items() for box in part]
         matcher = panes_match(expected_windows(windows, timed), mode == ACCUMULATING, {EARLY, LATE})
         assert_that(sketches | beam.Map(with_pane), matcher)
+
+
+@_SPLITS_SESSIONS
+@pytest.mark.parametrize("fanout", [None, 3])
+@pytest.mark.parametrize("mode", [ACCUMULATING, DISCARDING])
+def test_sessions_that_merge_after_firing_count_each_event_once(pipeline, mode, fanout):
+    a, b, bridge = some_boxes(3)
+    into = beam.WindowInto(Sessions(7), trigger.AfterWatermark(early=trigger.AfterCount(1)), mode)
+
+    def match(panes):
+        whole = [pane for pane in panes if pane[2][0] == (None, 100, 117)]
+        total = max(whole, key=lambda pane: pane[0])[2][1]
+        if mode == DISCARDING:
+            total = sum(sketch for _, _, (_, sketch) in panes)
+        assert total == sketch_of([a, b, bridge])
+
+    with pipeline(streaming=True) as p:
+        events = p | stream_of([100, [(100, a)], 101, [(110, b)], 102, [(105, bridge)], 103])
+        sketches = events | bs.BuildSketch.Globally(TEMPLATE, window=into, fanout=fanout)
+        assert_that(sketches | beam.Map(with_pane), match)
+
+
+@pytest.mark.parametrize(
+    ("firing", "counts"),
+    [
+        (trigger.AfterWatermark(trigger.AfterProcessingTime(5), trigger.AfterCount(1)), False),
+        (
+            trigger.Repeatedly(
+                trigger.AfterAny(trigger.AfterProcessingTime(5), trigger.AfterCount(9))
+            ),
+            True,
+        ),
+    ],
+)
+def test_a_count_is_found_anywhere_in_a_trigger(firing, counts):
+    assert counts_elements(beam.WindowInto(FixedWindows(9), firing, DISCARDING).windowing) == counts
 
 
 def test_an_event_late_for_its_slice_still_joins_the_windows_that_are_open(pipeline):
