@@ -1,6 +1,8 @@
 """The beam-sketches command. A verb is a module with `add_arguments(parser)` and `run(args)`."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import logging
 import os
@@ -10,7 +12,6 @@ import threading
 from collections.abc import Iterator, Sequence
 
 from beam_sketches.cli.arguments import Parser, UsageError
-from beam_sketches.cli.output import printable
 from beam_sketches.errors import SketchError
 
 __all__ = ["main"]
@@ -27,6 +28,8 @@ _VERBS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, 1 for bad input, 2 for bad usage."""
+    if argv is None:
+        _start_quickly()
     argv = list(sys.argv[1:] if argv is None else argv)
     try:
         with _interruptible(), _logging(verbose="--verbose" in argv):
@@ -45,6 +48,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain(_describe(error))
         return 2 if isinstance(error, UsageError) else 1
     return 0
+
+
+def _start_quickly() -> None:
+    """Settings for a process of our own, before NumPy is imported. They save a third of a query."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing numba makes many objects and no garbage, and nothing needs collecting at exit.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
 
 
 def _run(argv: list[str]) -> None:
@@ -118,4 +129,6 @@ def _describe(error: Exception) -> str:
 
 
 def _complain(message: str) -> None:
+    from beam_sketches.cli.output import printable
+
     print(f"beam-sketches: {printable(message)}", file=sys.stderr)

@@ -65,7 +65,8 @@ def add_reading_flags(parser: Parser) -> None:
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
     """What `add_reading_flags`' flags say."""
-    given = {field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)}
+    fields = {field.name for field in dataclasses.fields(ReadOptions)}
+    given = {name: value for name, value in vars(args).items() if name in fields}
     given["delimiter"] = _DELIMITER_NAMES.get(args.delimiter, args.delimiter)
     given["names"] = args.names and tuple(name.strip() for name in args.names.split(","))
     return ReadOptions(**given)

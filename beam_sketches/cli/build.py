@@ -8,6 +8,7 @@ import io
 import json
 import os
 import sys
+import unicodedata
 from collections.abc import Iterator, Sequence
 
 from beam_sketches.cli import axis_flags, domain_flags, locations, pipeline, progress, template
@@ -45,7 +46,7 @@ def add_arguments(parser: Parser) -> None:
     add("--key", action="append", default=[], metavar="COLUMN", help="a sketch for each value")
     add("--no-key", action="store_true", help="one sketch for all of a BED file's chromosomes")
     add("--window", metavar="LENGTH", help="a sketch for each window: 1d, or a whole number")
-    add("--window-column", metavar="COLUMN", help="default: the first axis's lower end")
+    add("--window-column", metavar="COLUMN", help="default: an axis's lower end")
     template.add_template_flags(parser)
     domain_flags.add_domain_flags(parser)
     add_reading_flags(parser)
@@ -60,6 +61,8 @@ def parse(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
     ours, beams = pipeline.split_off_beam_flags(argv, parser.flags)
     args = parser.parse(ours, pipeline.beam_flags())
     args.beam_flags = beams
+    args.alone = args.workers == 1 and not beams
+    args.read_ahead = 2 * args.alone
     return args
 
 
@@ -180,6 +183,7 @@ def _finish(args: argparse.Namespace, draft: Draft, empty: Sketch) -> list[str]:
     counts = [json.loads(draft.read(name)) for name in names if name.startswith("counts-")]
     accepted, clipped = (sum(count[index] for count in counts) for index in (0, 1))
     notes = [f"{clipped:,} of the rows reached outside the domain"] if clipped else []
+    notes += _lookalike_keys(draft, names)
     if args.rejects is not None:
         rejected = _write_rejects(args.rejects, draft)
         notes.append(f"{rejected:,} {'row' if rejected == 1 else 'rows'} rejected: {args.rejects}")
@@ -194,6 +198,17 @@ def _finish(args: argparse.Namespace, draft: Draft, empty: Sketch) -> list[str]:
     what = f"{sketches:,} x " * draft.family + f"{type(empty).__name__}, {format_size(empty.size)}"
     axes = [f"  {line}" for line in describe_axes(empty.domain)]
     return [f"{args.output}: {what}, from {accepted:,} rows", *axes, *notes]
+
+
+def _lookalike_keys(draft: Draft, names: Sequence[str]) -> list[str]:
+    """Keys stay as typed, so a stray space makes a second sketch. That deserves a word."""
+    members = filter(None, (Member.from_file_name(name, draft.read) for name in names))
+    seen: dict[str, str] = {}
+    for key in (member.key for member in members if member.key is not None):
+        plain = unicodedata.normalize("NFKC", key).casefold().strip()
+        if (other := seen.setdefault(plain, key)) != key:
+            return [f"keys that look alike are kept apart, such as {other!r} and {key!r}"]
+    return []
 
 
 def _write_rejects(path: str, draft: Draft) -> int:

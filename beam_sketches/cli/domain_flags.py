@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -151,9 +152,9 @@ def _looks(texts: Sequence[str], options: ReadOptions) -> str:
 
 
 def _has_fraction(texts: Iterable[str], decimal: str | None) -> bool:
-    for text in texts:
+    for text in itertools.filterfalse(str.isdigit, texts):
         with contextlib.suppress(ValueError, Ambiguous):
-            if not text.isdigit() and not numerals.parse_float(text, decimal).is_integer():
+            if not numerals.parse_float(text, decimal).is_integer():
                 return True
     return False
 

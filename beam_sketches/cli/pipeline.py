@@ -73,8 +73,14 @@ class Plan:
         if self.window is None:
             return Member(key if self.keyed else None)
         start, end = number * self.window, (number + 1) * self.window
-        window = (EPOCH + start * MICROSECOND, EPOCH + end * MICROSECOND) if self.timed else None
-        return Member(key if self.keyed else None, window or (start, end))
+        if not self.timed:
+            return Member(key if self.keyed else None, (start, end))
+        try:
+            times = EPOCH + start * MICROSECOND, EPOCH + end * MICROSECOND
+        except OverflowError:
+            when = np.datetime64(start, "us")
+            raise errors.SketchError(f"the window at {when} leaves the years 1 to 9999") from None
+        return Member(key if self.keyed else None, times)
 
 
 class GroupBoxesFn(read_boxes.ReadPiecesFn):
@@ -137,7 +143,8 @@ def run_pipeline(sources: Sequence[Source], read: GroupBoxesFn, args: argparse.N
     muffled = contextlib.nullcontext() if args.verbose else _muffled_children()
     with muffled, _plain_errors(), beam.Pipeline(options=options) as pipeline:
         files = pipeline | "Files" >> beam.Create(sources).with_output_types(Any)
-        piece_bytes = read_boxes.PIECE_BYTES
+        # Splitting costs a pass over the file, which gains a lone worker nothing.
+        piece_bytes = sys.maxsize if args.alone else read_boxes.PIECE_BYTES
         boxes, rejected = read_boxes.read_sources(files, read, tuple[Group, Any], piece_bytes)
         sketches = boxes | "Sketch" >> beam.CombinePerKey(combine)
         sketches | "Write" >> beam.Map(_write_sketch, plan)

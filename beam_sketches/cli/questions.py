@@ -43,7 +43,7 @@ QUESTIONS = {
         Question("histogram", "BUCKETS", "a piecewise-constant summary", int),
         Question("count_overlapping", "BOX", "the weight of the boxes that meet a box"),
         Question("join_size", "SKETCH", "the pairs that meet, with another sketch's boxes"),
-        Question("distance", None, "how far two columns are from independent"),
+        Question("distance", None, "how far the columns are from independent"),
         Question("union_volume", None, "the number of cells whose depth is not zero"),
         Question("moment", "K", "the sum of the absolute depths to a power", float),
     )

@@ -14,6 +14,8 @@ from beam_sketches.readers.options import POINT_UNLESS_SHOWN, Ambiguous
 
 ADDRESS = re.compile(r"[0-9]{1,3}(\.[0-9]{1,3}){3}(/[0-9]{1,2})?")
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
+_TO_ASCII = {ord(char) + 0xFEE0: char for char in "0123456789+-.,"} | {0x2212: "-"}
+"""The full-width forms of East Asian keyboards, and the minus sign."""
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -33,7 +35,7 @@ _PLAIN = {
 
 def _readings(text: str) -> dict[str, str]:
     """The plain spelling of a number under each decimal mark that fits it."""
-    text = text.strip().replace("\u2212", "-")
+    text = text.strip().translate(_TO_ASCII)
     fitting = (mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text))
     return {mark: text.translate(_PLAIN[mark]) for mark in fitting}
 

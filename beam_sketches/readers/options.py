@@ -24,7 +24,7 @@ POINT_UNLESS_SHOWN = ".?"
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read files. None means: as the file shows. docs/files.md describes each field."""
+    """How to read files. None means: as the file shows. See docs/files.md."""
 
     format: str | None = None
     encoding: str | None = None
@@ -37,6 +37,8 @@ class ReadOptions:
     timezone: str | None = None
     epoch: str | None = None
     duration_unit: str | None = None
+    read_ahead: int = 0
+    """Blocks to parse on other threads. Only for a lone worker: otherwise Beam owns the cores."""
 
     def __post_init__(self) -> None:
         choices = {"format": FORMATS, "decimal": (".", ","), "date_order": DATE_ORDERS}

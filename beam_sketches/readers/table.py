@@ -3,7 +3,9 @@
 import contextlib
 import functools
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ClassVar, NamedTuple
 
 import pyarrow as pa
@@ -12,8 +14,10 @@ from beam_sketches.errors import SketchError
 from beam_sketches.readers.blocks import Block, Quoting, count_lines, cut_blocks, first_lines
 from beam_sketches.readers.options import BadRow, Kind, ReadOptions
 from beam_sketches.readers.streams import Source, TextStream
+from beam_sketches.readers.values import as_text
 
 _SAMPLE_BYTES = 2**16
+_TEXT: Kind = "label"
 
 
 class Piece(NamedTuple):
@@ -113,9 +117,21 @@ class TextTable(Table):
     def chunks(
         self, kinds: Mapping[str, Kind], piece: Piece | None = None, decimal: str | None = None
     ) -> Generator[Chunk, None, None]:
-        for block in self._blocks(piece or self._data):
+        def parse(block: Block) -> Chunk:
             chunk = self._parse_quickly(block, kinds, decimal)
-            yield chunk or self._parse_slowly(block, list(kinds))
+            return chunk or self._parse_slowly(block, list(kinds))
+
+        blocks = self._blocks(piece or self._data)
+        if not self.options.read_ahead:
+            yield from map(parse, blocks)
+            return
+        with ThreadPoolExecutor(self.options.read_ahead) as pool:
+            waiting: deque[Future[Chunk]] = deque()
+            for block in blocks:
+                waiting.append(pool.submit(parse, block))
+                if len(waiting) > self.options.read_ahead:
+                    yield waiting.popleft().result()
+            yield from (future.result() for future in waiting)
 
     @functools.cached_property
     def _first_block(self) -> Block:
@@ -123,8 +139,9 @@ class TextTable(Table):
         return Block(data, self._data.first_line, count_lines(data))
 
     def sample(self, names: Sequence[str]) -> dict[str, list[str]]:
-        chunk = self._parse_slowly(self._first_block, list(dict.fromkeys(names)))
-        return {name: column.to_pylist() for name, column in chunk.columns.items()}
+        block, kinds = self._first_block, dict.fromkeys(names, _TEXT)
+        chunk = self._parse_quickly(block, kinds, None) or self._parse_slowly(block, list(kinds))
+        return {name: as_text(column).to_pylist() for name, column in chunk.columns.items()}
 
     def _text_chunk(
         self,

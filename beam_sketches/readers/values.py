@@ -14,6 +14,7 @@ from beam_sketches.readers.options import UNITS, Ambiguous, Kind, ReadOptions
 
 _END_OF_ARROW_ZONES = np.datetime64("2037-01-01")
 """Arrow knows no clock changes after this."""
+_LOCAL_DATE = r"^\d\d?(/\d\d?/|[.]\d\d?[.]|-\d\d?-)\d{4}( \d\d?:\d\d(:\d\d)?)?$"
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 
 
@@ -95,6 +96,7 @@ def _cast_times(array: Any, kind: Kind, options: ReadOptions) -> Column | None:
     if pa.types.is_date(array.type):
         array = array.cast(pa.timestamp("us"))
     elif pa.types.is_string(array.type):
+        array = _as_iso(array, options.date_order)
         try:
             array = array.cast(pa.timestamp("ns"))
         except pa.ArrowInvalid:
@@ -106,6 +108,18 @@ def _cast_times(array: Any, kind: Kind, options: ReadOptions) -> Column | None:
             return None
         array = pc.assume_timezone(array, options.timezone)
     return _scale(array.cast(pa.int64()).to_numpy(), UNITS[array.type.unit], kind)
+
+
+def _as_iso(text: Any, date_order: str | None) -> Any:
+    """Rewrite a column that is all like 3/2/2013 4:05, the commonest form after ISO 8601."""
+    if date_order not in ("dmy", "mdy"):
+        return text
+    if not pc.all(pc.match_substring_regex(text, _LOCAL_DATE)).as_py():
+        return text
+    for pattern in (r"^()(\d\D)", r"^(...)(\d\D)", r"^(.{11})(\d:)"):
+        text = pc.replace_substring_regex(text, pattern, r"\10\2", max_replacements=1)
+    order = r"\3-\2-\1" if date_order == "dmy" else r"\3-\1-\2"
+    return pc.replace_substring_regex(text, r"^(..).(..).(....)", order, max_replacements=1)
 
 
 def _scale(counts: Column, nanos_each: int, kind: Kind) -> Column | None:

@@ -137,6 +137,7 @@ def test_keys_stay_text_and_inside_the_folder(command):
     with open("in.csv", "w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows([("k", "x"), *zip(keys, range(10), strict=True)])
     command("build in.csv --axis x --key k -o out")
+    assert "kept apart, such as 'NA' and 'na'" in command.err
     assert sorted(os.listdir()) == ["in.csv", "out"]
     assert [row["key"] for row in command.rows("query out --l2-norm")] == sorted(keys)
     assert "\n'=cmd()," in command("query out --l2-norm -f csv")
@@ -155,6 +156,13 @@ def test_windows_by_time_and_by_number(command):
     ]
     command("build in.csv --axis n --window 10 -o out")
     assert {member.window for member in family("out")} == {(-10, 0), (0, 10)}
+
+
+def test_a_window_past_the_last_year_is_named(command):
+    """Found by fuzzing."""
+    Path("in.csv").write_text("t,n\n9999-12-31 23:59:59,1\n")
+    flags = "build in.csv --axis n --window 1d --window-column t -o out"
+    assert "the window at 9999-12-31T00:00" in command.fails(flags)
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ dates = st.from_regex(
     r"([T ](01|02|24)(:[36]0(:[06]0(\.[05]{1,10})?)?)?"
     r"(Z|[-+](01|25)(:?[37]0)?)?)?",
     fullmatch=True,
-)
+) | st.from_regex(r"[03]?[12][/.][01]?[23][/.]20(13)?( [02]?[24]:[06]5(:07)?)?", fullmatch=True)
 
 
 @fuzz
@@ -101,6 +101,7 @@ dates = st.from_regex(
     st.builds(
         ReadOptions,
         decimal=st.sampled_from([None, ".", ",", POINT_UNLESS_SHOWN]),
+        date_order=st.sampled_from([None, "dmy", "mdy"]),
         timezone=st.sampled_from([None, "America/New_York", "-03:30"]),
         epoch=st.sampled_from([None, "s", "ns", "d", "excel"]),
     ),

@@ -42,6 +42,7 @@ SAVED = {
     "trailing commas in rows": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "trailing comma in header": HEADER + ",\n" + BODY,
     "floats": PLAIN.replace("12", "12.0").replace("1400", "1.4e3").replace("\n3", "\n+3"),
+    "full width": PLAIN.replace("1400", "\uff11\uff14\uff10\uff10"),
     "minus sign": PLAIN.replace("-", "\u2212"),
     "header again": PLAIN.replace("3,14", f"\ufeff{HEADER}\n3,14"),
     "gzip": gzip.compress(PLAIN.encode("utf-16")),
