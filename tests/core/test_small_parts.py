@@ -3,8 +3,8 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.kernels.haar import MAX_TERMS, interval_terms, support
+from benchmarks.haar_reference import haar
 from tests.reference import depths, grid
-from tests.wavelet.haar_reference import haar
 
 
 def test_an_intervals_haar_terms_match_the_dense_transform():

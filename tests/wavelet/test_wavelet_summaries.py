@@ -6,9 +6,9 @@ import pytest
 
 import beam_sketches as bs
 from benchmarks import datasets
+from benchmarks.haar_reference import haar, nodes_of
 from benchmarks.planted import plant_wavelets
 from tests.reference import depths, grid, needs_shared_data, random_boxes
-from tests.wavelet.haar_reference import haar, nodes_of
 
 
 @pytest.mark.parametrize("shape", [(300,), (20, 32), (8, 5, 7)])

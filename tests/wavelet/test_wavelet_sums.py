@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import beam_sketches as bs
 from benchmarks import datasets
 from tests.reference import depths, grid, needs_shared_data, random_boxes
-from tests.wavelet.haar_reference import counters_one_by_one
+from tests.wavelet.layout_reference import counters_one_by_one
 
 HASHED = [((5000,), 2**14), ((150, 100), 2**16), ((20, 30, 17), 2**14), ((9, 16, 5, 12), 2**14)]
 

@@ -1,28 +1,12 @@
-"""The Haar transform by PyWavelets, and the stored layout in plain Python."""
+"""The stored layout in plain Python."""
 
 import hashlib
 
 import numpy as np
-import pywt
+
+from benchmarks.haar_reference import haar
 
 WORD = 2**64
-
-
-def haar(cells):
-    """Orthonormal coefficients of the array padded to powers of two, in heap order on each axis."""
-    padded = np.pad(cells, [(0, 2 ** (n - 1).bit_length() - n) for n in cells.shape])
-    for axis in range(cells.ndim):
-        padded = np.concatenate(pywt.wavedec(padded, "haar", axis=axis), axis=axis)
-    return padded
-
-
-def nodes_of(coefficient, shape):
-    """A listed coefficient's index in `haar`'s result, on a domain made by `grid`."""
-    corners = zip(np.atleast_1d(coefficient.lo), coefficient.levels, shape, strict=True)
-    return tuple(
-        (1 << level >> 1) + (int(lo) >> ((cells - 1).bit_length() - level + 1))
-        for lo, level, cells in corners
-    )
 
 
 def mix(word):
