@@ -60,8 +60,9 @@ def run() -> list[Table]:
     speed = Table(
         "The command's build against the bare kernel",
         f"""A CSV of {ROWS:,} random intervals on {MINUTES:,} cells goes into a 1 MiB WaveletSketch
-        with one worker, which parses ahead on two threads. Times leave out the start of Python and Beam. The kernel gets checked
-        arrays in memory. The target is half the kernel's rate, by the clock.""",
+        with one worker, which parses ahead on two threads. Times leave out the start of Python
+        and Beam. The kernel gets checked arrays in memory. The target is half the kernel's rate,
+        by the clock.""",
         ["Path", "By the clock", "By CPU time", "Of the kernel's rate", "Target"],
     )
     speed.add("bare kernel", rate(ROWS / kernel), rate(ROWS / kernel), "1.00", "")

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NoReturn
 
 from beam_sketches.errors import SketchError
@@ -31,7 +31,7 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {self.prog} --help)")
 
-    def parse(self, argv: Sequence[str], others: Iterable[str] = ()) -> argparse.Namespace:
+    def parse(self, argv: Sequence[str], others: Collection[str] = ()) -> argparse.Namespace:
         """Parse a verb's arguments. `others` are further flags to suggest for a mistyped one."""
         valued = {flag for act in self._actions if act.nargs != 0 for flag in act.option_strings}
         tokens: list[str] = []
@@ -41,7 +41,9 @@ class Parser(argparse.ArgumentParser):
                 tokens[-1] += f"={token}"
             elif re.fullmatch(r"--\S+", flag) and flag not in self.flags and "--" not in tokens:
                 close = difflib.get_close_matches(flag, [*self.flags, *others], 1)
-                self.error(f"there is no flag {flag}" + "".join(f"; try {c}" for c in close))
+                advice = "".join(f"; try {known}" for known in close)
+                beyond = "; a runner's further flags go after --" if others else ""
+                self.error(f"there is no flag {flag}{advice}{beyond}")
             else:
                 tokens.append(token)
         return self.parse_intermixed_args(tokens)
