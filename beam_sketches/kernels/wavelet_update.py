@@ -98,8 +98,8 @@ def _scatter(
 
 
 @jit
-def add_boxes(counters: Floats, plan: Plan, lo: Ints, hi: Ints, weight: Floats) -> None:
-    """Add every Haar coefficient of every non-empty box to its table."""
+def add_boxes(counters: Floats, plan: Plan, done: Ints, lo: Ints, hi: Ints, weight: Floats) -> None:
+    """Add each non-empty box's Haar coefficients, but none with all its levels below `done`."""
     bits, tables, ndim = plan.bits, plan.tables, len(plan.bits)
     starts = np.zeros(ndim + 1, np.int64)
     for axis in range(ndim):
@@ -117,7 +117,7 @@ def add_boxes(counters: Floats, plan: Plan, lo: Ints, hi: Ints, weight: Floats) 
             for box in range(boxes):
                 firsts[box], ends[box] = lo[start + box, axis], hi[start + box, axis]
             key = plan.keys[axis]
-            for level in range(bits[axis] + 1):
+            for level in range(done[0] if ndim == 1 else 0, bits[axis] + 1):
                 left = np.uint64(starts[axis] + 2 * level)
                 _fill_level(slots, left, firsts[:boxes], ends[:boxes], bits[axis], level)
                 for slot in (left, left + np.uint64(1)):
@@ -134,10 +134,11 @@ def add_boxes(counters: Floats, plan: Plan, lo: Ints, hi: Ints, weight: Floats) 
             for box in range(np.uint64(boxes)):
                 position[lead, box], word[lead, box] = 0, 1
                 value[lead, box] = weight[np.uint64(start) + box]
-            first_table = 0
+            first_table, skipped = 0, done[ndim - 1]
             for axis in range(ndim - 1):
                 choice, at = divmod(choice, 2 * (bits[axis] + 1))
                 slot, spots = np.uint64(starts[axis] + at), np.uint64(plan.positions[axis, at // 2])
+                skipped *= at // 2 < done[axis]
                 first_table = (first_table + at // 2) * (bits[axis + 1] + 1)
                 for box in range(np.uint64(boxes)):
                     position[lead, box] = position[lead, box] * spots + position[slot, box]
@@ -146,7 +147,7 @@ def add_boxes(counters: Floats, plan: Plan, lo: Ints, hi: Ints, weight: Floats) 
             _list_live(slots, lead, boxes)
             if slots.alive[lead] == 0:
                 continue
-            for at in range(starts[ndim] - starts[ndim - 1]):
+            for at in range(2 * skipped, starts[ndim] - starts[ndim - 1]):
                 index, spots = first_table + at // 2, np.uint64(plan.positions[ndim - 1, at // 2])
                 offset, width = np.uint64(tables[index, 0]), np.uint64(tables[index, 1])
                 table = offset, width, np.uint64(tables[index, 2])

@@ -24,6 +24,17 @@ def test_counters_hold_the_hashed_dense_transform(shape, size):
     )
 
 
+@pytest.mark.parametrize("shape", [(300,), (5000,), (2**62,), (150, 100), (2**40, 9), (70, 60, 50)])
+@pytest.mark.parametrize("weight", [-3, 0.5])
+def test_a_large_batch_gives_the_bits_of_many_small_ones(shape, weight):
+    lo, hi, _ = random_boxes(shape, 3000)
+    hi = np.minimum(hi, lo + 2000)
+    whole, parts = (bs.WaveletSketch(grid(*shape), "16KiB") for _ in range(2))
+    for start in range(0, 3000, 20):
+        parts.update(lo[start : start + 20], hi[start : start + 20], weight)
+    assert whole.update(lo, hi, weight) == parts
+
+
 @given(st.lists(st.integers(1, 2**14), min_size=1, max_size=3), st.integers(0, 2**16))
 def test_tables_fit_the_counters_at_any_size(shape, extra):
     smallest = bs.WaveletSketch(grid(*shape))._smallest_size(grid(*shape))

@@ -2,15 +2,21 @@
 
 import functools
 import itertools
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from beam_sketches.boxes import CellBoxes
+from beam_sketches.kernels.grid_steps import add_steps
 from beam_sketches.kernels.wavelet_tables import Floats, Ints
 from beam_sketches.sketches.wavelet.layout import Layout
 
 # A block's Haar coefficient from the masses 1, 2 and 3 blocks away, by the quadratic spline that
 # keeps every block's mass: the best guess for a random walk, and nearly exact on a slope.
 _SPLINE_TAPS = (0.1875, -0.0469, 0.0104)
+# What transforming one block costs, in additions of one coefficient.
+_TRANSFORM_COST = 4
 
 
 def _invert(coefficients: Floats, axis: int) -> Floats:
@@ -24,6 +30,51 @@ def _invert(coefficients: Floats, axis: int) -> Floats:
     return np.moveaxis(masses, 0, axis)
 
 
+def _transform(masses: Floats, axis: int, level: int) -> Floats:
+    """Turn up to 2^level block masses into Haar coefficients in heap order, along one axis."""
+    sums = np.moveaxis(masses, axis, 0)
+    levels = np.zeros((1 << level, *sums.shape[1:]))
+    for first in (1 << step for step in reversed(range(level))):
+        left, right = sums[0::2], sums[1::2]
+        details, sums = levels[first : first + len(left)], left.copy()
+        details[...] = left
+        details[: len(right)] -= right
+        sums[: len(right)] += right
+    levels[0] = sums[0]
+    return np.moveaxis(levels, 0, axis)
+
+
+def _tables(layout: Layout, heap: Floats, counters: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Each of the grid's tables as a view of an array in heap order, and one of the counters."""
+    offsets = layout.columns[0].reshape(layout.table_shape)
+    for levels in np.ndindex(*(level + 1 for level in layout.grid_levels)):
+        spots = [layout.positions[axis][level] for axis, level in enumerate(levels)]
+        block = heap[tuple(slice(1 << level >> 1, None) for level in levels)]
+        block = block[tuple(map(slice, spots))]
+        yield block, counters[offsets[levels] :][: block.size].reshape(spots)
+
+
+def add_at_once(layout: Layout, counters: Floats, events: CellBoxes) -> bool:
+    """Add a batch to the grid's tables by one transform, and return whether that was done.
+
+    It is done only where it is quicker than box by box and gives the same bits.
+    """
+    levels, shifts = layout.grid_levels, np.subtract(layout.bits, layout.grid_levels)
+    shape = ((np.array(layout.shape) - 1) >> shifts) + 2
+    saved_a_box = math.prod(level + 1 for level in levels) - 4 ** len(levels)
+    if len(events.weight) * saved_a_box < _TRANSFORM_COST * shape.prod():
+        return False
+    steps = np.zeros(shape)
+    if not add_steps(steps.ravel(), shape, shifts, *events):
+        return False
+    heap = functools.reduce(np.cumsum, range(len(levels)), steps)[(slice(-1),) * len(levels)]
+    for axis, level in enumerate(levels):
+        heap = _transform(heap, axis, level)
+    for block, table in _tables(layout, heap, counters):
+        table += block
+    return True
+
+
 class Grid:
     """The masses of equal dyadic blocks that cover the domain, padded to powers of two."""
 
@@ -33,12 +84,8 @@ class Grid:
         """A block's side is 2^shift cells."""
         self._shape = layout.shape
         self._coefficients = np.zeros([1 << level for level in self.levels])
-        offsets = layout.columns[0].reshape(layout.table_shape)
-        for levels in np.ndindex(*(level + 1 for level in self.levels)):
-            spots = [layout.positions[axis][level] for axis, level in enumerate(levels)]
-            block = self._coefficients[tuple(slice(1 << level >> 1, None) for level in levels)]
-            block = block[tuple(map(slice, spots))]
-            block[...] = counters[offsets[levels] :][: block.size].reshape(spots)
+        for block, table in _tables(layout, self._coefficients, counters):
+            block[...] = table
 
     @functools.cached_property
     def masses(self) -> Floats:

@@ -22,6 +22,7 @@ from beam_sketches.sketches.notebook import thumbnail_svg
 from beam_sketches.sketches.wavelet import buckets as bucketing
 from beam_sketches.sketches.wavelet import search
 from beam_sketches.sketches.wavelet.decoder import Decoder
+from beam_sketches.sketches.wavelet.grid import add_at_once
 from beam_sketches.sketches.wavelet.layout import Layout
 from beam_sketches.sketches.wavelet.synopsis import Synopsis
 
@@ -78,7 +79,8 @@ class WaveletSketch(Sketch):
         return (budget,)
 
     def _accumulate(self, counters: Counters, events: CellBoxes) -> None:
-        add_boxes(counters, self._layout.plan, *events)
+        done = np.add(self._layout.grid_levels, 1) * add_at_once(self._layout, counters, events)
+        add_boxes(counters, self._layout.plan, done, *events)
         if self._search:
             self._search.accumulate(counters, events)
 
