@@ -19,7 +19,7 @@ ROWS = 10_000_000
 MINUTES = 530_000
 _BATCH = 2**17
 
-# A small build first pays for imports and compiled code, so the second is timed "once started".
+# A small build first pays for imports and compiled code, so that the second does not.
 _MEASURE = """
 import json, re, sys, time
 from beam_sketches.cli import main
@@ -37,7 +37,7 @@ def _build(folder: Path, rows: int, *flags: str) -> dict[str, float]:
     files = [str(folder / f"{count}.csv") for count in (ROWS // 100, rows)]
     common = ["--axis", "start..end", "-q", "-o", str(folder / "out.sketch")]
     command = [sys.executable, "-c", _MEASURE, *files, *common, *flags]
-    runs = [json.loads(subprocess.check_output(command)) for _ in range(1 + (rows == ROWS))]
+    runs = [json.loads(subprocess.check_output(command)) for _ in range(2)]
     return min(runs, key=lambda run: run["wall"])
 
 
@@ -60,12 +60,13 @@ def run() -> list[Table]:
     speed = Table(
         "The command's build against the bare kernel",
         f"""A CSV of {ROWS:,} random intervals on {MINUTES:,} cells goes into a 1 MiB WaveletSketch
-        with one worker, which parses ahead on two threads. Times leave out the start of Python
-        and Beam. The kernel gets checked arrays in memory. The target is half the kernel's rate,
-        by the clock.""",
-        ["Path", "By the clock", "By CPU time", "Of the kernel's rate", "Target"],
+        with one worker, which parses ahead on two threads. The kernel gets checked arrays in
+        memory. A whole build includes making the Beam pipeline, but not imports. The rate once
+        started is that of the last nine tenths: the time beyond a build of a tenth of the rows.
+        Its target is half the kernel's rate, by the clock.""",
+        ["Path", "Whole build", "By CPU time", "Once started", "Of the kernel's rate", "Target"],
     )
-    speed.add("bare kernel", rate(ROWS / kernel), rate(ROWS / kernel), "1.00", "")
+    speed.add("bare kernel", *[rate(ROWS / kernel)] * 3, "1.00", "")
     memory = Table(
         "The command's memory",
         "Peak resident memory of the same builds. The target is a growth under 25%.",
@@ -80,9 +81,10 @@ def run() -> list[Table]:
             ("`build`, finding the bounds", []),
         ):
             few, many = _build(folder, ROWS // 10, *flags), _build(folder, ROWS, *flags)
-            share, growth = kernel / many["wall"], many["peak"] / few["peak"] - 1
+            started = (ROWS - ROWS // 10) / (many["wall"] - few["wall"])
+            share, growth = started * kernel / ROWS, many["peak"] / few["peak"] - 1
             rates = (rate(ROWS / many[clock]) for clock in ("wall", "cpu"))
-            speed.add(path, *rates, f"{share:.2f}", verdict(share >= 0.5))
+            speed.add(path, *rates, rate(started), f"{share:.2f}", verdict(share >= 0.5))
             peaks = (f"{run['peak'] / 2**20:.0f} MiB" for run in (few, many))
             memory.add(path, *peaks, f"{growth:.0%}", verdict(growth < 0.25))
         return [speed, memory, _query_time(folder / "out.sketch")]

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import json
 import os
 import re
@@ -31,6 +32,7 @@ Group = tuple[str, int]
 """A key, or empty text, and a window's number, or zero."""
 
 
+@functools.cache
 def beam_flags() -> dict[str, bool]:
     """Each of Beam's flags, and whether it takes a value."""
     flags: dict[str, bool] = {}
@@ -142,10 +144,9 @@ def run_pipeline(sources: Sequence[Source], read: GroupBoxesFn, args: argparse.N
     plan, combine = read.plan, SketchCombineFn(read.plan.template, clip=read.clip)
     muffled = contextlib.nullcontext() if args.verbose else _muffled_children()
     with muffled, _plain_errors(), beam.Pipeline(options=options) as pipeline:
-        files = pipeline | "Files" >> beam.Create(sources).with_output_types(Any)
-        # Splitting costs a pass over the file, which gains a lone worker nothing.
-        piece_bytes = sys.maxsize if args.alone else read_boxes.PIECE_BYTES
-        boxes, rejected = read_boxes.read_sources(files, read, tuple[Group, Any], piece_bytes)
+        spread = not args.alone
+        files = pipeline | "Files" >> beam.Create(sources, reshuffle=spread).with_output_types(Any)
+        boxes, rejected = read_boxes.read_sources(files, read, tuple[Group, Any], spread=spread)
         sketches = boxes | "Sketch" >> beam.CombinePerKey(combine)
         sketches | "Write" >> beam.Map(_write_sketch, plan)
         if rejected is not None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -89,10 +90,16 @@ class ReadPiecesFn(beam.DoFn):
             yield from self.emit(batch)
 
 
-def read_sources(sources: Any, read: ReadPiecesFn, output_type: Any, piece_bytes: int) -> Any:
-    """Cut a PCollection of `Source` into pieces, spread them over the workers, and read them."""
+def read_sources(sources: Any, read: ReadPiecesFn, output_type: Any, *, spread: bool = True) -> Any:
+    """Read a PCollection of `Source`. With `spread`, big files are shared among the workers.
+
+    Spreading costs a pass over each big file and a shuffle, which gain a lone worker nothing.
+    """
+    piece_bytes = PIECE_BYTES if spread else sys.maxsize
     split = beam.FlatMap(_find_pieces, read.options, read.layout.names, piece_bytes)
-    pieces = sources | "Split" >> split.with_output_types(Any) | "Spread" >> beam.Reshuffle()
+    pieces = sources | "Split" >> split.with_output_types(Any)
+    if spread:
+        pieces |= "Spread" >> beam.Reshuffle()
     step = beam.ParDo(read).with_input_types(Any).with_output_types(output_type)
     if not read.dead_letters:
         return rejects.Outputs(pieces | "Read" >> step, None)
@@ -226,7 +233,7 @@ class ReadBoxes(beam.PTransform):
         )
         keyed = tuple[tuple[str, ...], Boxes] if self._read.tuple_keys else tuple[str, Boxes]
         element = Boxes if self._columns.key is None else keyed
-        boxes, rejected = read_sources(sources, self._read, element, PIECE_BYTES)
+        boxes, rejected = read_sources(sources, self._read, element)
         if self._windowing is not None:
             boxes |= "Window" >> windows.window_into(self._windowing)
         return rejects.Outputs(boxes, rejected) if self._read.dead_letters else boxes
