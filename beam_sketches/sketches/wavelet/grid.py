@@ -59,8 +59,7 @@ def add_at_once(layout: Layout, counters: Floats, events: CellBoxes) -> bool:
 
     It is done only where it is quicker than box by box and gives the same bits.
     """
-    levels, shifts = layout.grid_levels, np.subtract(layout.bits, layout.grid_levels)
-    shape = ((np.array(layout.shape) - 1) >> shifts) + 2
+    levels, shifts, shape = layout.grid_levels, layout.block_shifts, layout.block_counts + 1
     saved_a_box = math.prod(level + 1 for level in levels) - 4 ** len(levels)
     if len(events.weight) * saved_a_box < _TRANSFORM_COST * shape.prod():
         return False
@@ -80,9 +79,8 @@ class Grid:
 
     def __init__(self, layout: Layout, counters: Floats) -> None:
         self.levels = layout.grid_levels
-        self.shifts = np.subtract(layout.bits, self.levels)
-        """A block's side is 2^shift cells."""
-        self._shape = layout.shape
+        self.shifts = layout.block_shifts
+        self._shape, self._blocks = layout.shape, layout.block_counts
         self._coefficients = np.zeros([1 << level for level in self.levels])
         for block, table in _tables(layout, self._coefficients, counters):
             block[...] = table
@@ -91,8 +89,7 @@ class Grid:
     def masses(self) -> Floats:
         """The sum of depths in each block that meets the domain."""
         masses = functools.reduce(_invert, range(len(self.levels)), self._coefficients)
-        blocks = ((np.array(self._shape) - 1) >> self.shifts) + 1
-        return masses[tuple(map(slice, blocks))]
+        return masses[tuple(map(slice, self._blocks))]
 
     @functools.cached_property
     def _running_sums(self) -> Floats:

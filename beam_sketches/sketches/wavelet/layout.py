@@ -76,6 +76,16 @@ class Layout:
             else:
                 return tuple(levels)
 
+    @functools.cached_property
+    def block_shifts(self) -> Ints:
+        """A block of the grid has 2^shift cells on each axis."""
+        return np.array(self.bits, np.int64) - self.grid_levels
+
+    @functools.cached_property
+    def block_counts(self) -> Ints:
+        """How many blocks of the grid meet each axis."""
+        return ((np.array(self.shape, np.int64) - 1) >> self.block_shifts) + 1
+
     def _grid_counters(self, levels: Iterable[int]) -> int:
         pairs = zip(self.positions, levels, strict=True)
         return math.prod(sum(spots[: level + 1]) for spots, level in pairs)
