@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     try:
         from matplotlib.figure import Figure
     except ImportError:
-        raise SketchError("plot needs Matplotlib: pip install 'beam-sketches[plot]'") from None
+        raise SketchError("plot needs Matplotlib: pip install matplotlib") from None
     from beam_sketches import plot
 
     sketches = _load(args)

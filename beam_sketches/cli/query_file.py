@@ -52,7 +52,9 @@ def read_query_file(args: argparse.Namespace, domain: Domain, keyed: bool) -> Qu
             corners.append((*_corners(rows, layout, domain), stack_columns(rows.lo)[~rows.bad]))
             all_cells &= all(lo is hi for lo, hi in zip(rows.lo, rows.hi, strict=True))
             for name, texts in labels.items():
-                texts += as_text(rows.chunk.columns[name].filter(~rows.bad)).to_pylist()
+                texts += as_text(
+                    rows.chunk.columns[name].take(np.flatnonzero(~rows.bad))
+                ).to_pylist()
     if not sum(len(lo) for lo, *_ in corners):
         raise SketchError(f"{args.queries}: there are no queries")
     lo, hi, cells = (np.concatenate(parts) for parts in zip(*corners, strict=True))

@@ -76,7 +76,10 @@ def cut_blocks(
     """Regroup text at record ends. With `quoting`, quoted fields may hold line ends."""
     rest = b""
     for part in _with_last_line_end(parts):
-        text = rest + part
+        if not (end := part.rfind(b"\n") + 1) or b'"' in rest or b'"' in part:
+            text, after = rest + part, b""
+        else:
+            text, after = rest + memoryview(part)[:end], part[end:]  # Saves copying twice.
         # A CR at the very end may be half of a CR LF.
         end = text.rfind(b"\n") + 1
         end = max(end, text.rfind(b"\r", end, -1) + 1)
@@ -89,7 +92,7 @@ def cut_blocks(
             data = text[:end]
             yield Block(data, first_line, lines := count_lines(data))
             first_line += lines
-        if len(rest := text[end:]) > MAX_RECORD_BYTES:
+        if len(rest := text[end:] + after) > MAX_RECORD_BYTES:
             raise SketchError(
                 f"{label}, line {first_line}: the row is longer than the limit of "
                 f"{MAX_RECORD_BYTES >> 20} MiB, or has a quote that is never closed"

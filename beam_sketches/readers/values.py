@@ -96,11 +96,7 @@ def _cast_times(array: Any, kind: Kind, options: ReadOptions) -> Column | None:
     if pa.types.is_date(array.type):
         array = array.cast(pa.timestamp("us"))
     elif pa.types.is_string(array.type):
-        array = _as_iso(array, options.date_order)
-        try:
-            array = array.cast(pa.timestamp("ns"))
-        except pa.ArrowInvalid:
-            array = array.cast(pa.timestamp("ns", "UTC"))
+        array = _cast_iso(_as_iso(array, options.date_order))
     if not pa.types.is_timestamp(array.type):
         return None
     if array.type.tz is None and options.timezone is not None:
@@ -108,6 +104,17 @@ def _cast_times(array: Any, kind: Kind, options: ReadOptions) -> Column | None:
             return None
         array = pc.assume_timezone(array, options.timezone)
     return _scale(array.cast(pa.int64()).to_numpy(), UNITS[array.type.unit], kind)
+
+
+def _cast_iso(text: Any) -> Any:
+    """Timestamps, or the same text. Older Arrows wrap round where nanoseconds overflow."""
+    for unit in ("us", "ns"):
+        if unit == "us" or pc.all(pc.match_substring_regex(text, "^(1[7-9]|2[01])")).as_py():
+            for zone in (None, "UTC"):
+                with contextlib.suppress(pa.ArrowInvalid):
+                    text[:1].cast(pa.timestamp(unit, zone))  # A cast is slow to fail on many.
+                    return text.cast(pa.timestamp(unit, zone))
+    return text
 
 
 def _as_iso(text: Any, date_order: str | None) -> Any:

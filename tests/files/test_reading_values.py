@@ -113,6 +113,13 @@ def test_a_duration_needs_its_unit_and_cannot_be_negative_or_overflow(read):
     assert ["negative" in found.bad[0].reason, "too long" in found.bad[1].reason] == [True, True]
 
 
+@pytest.mark.parametrize("year", ["1428", "2597"])
+def test_a_far_year_does_not_wrap_round_into_the_domain(read, year):
+    """2^64 nanoseconds are 584.55 years."""
+    found = read(f"a\n{year}-10-01 00:00:00.000000001\n", YEAR, {"lo": "a"})
+    assert [f"{year}-10-01" in bad.reason for bad in found.bad] == [True]
+
+
 BIG = 2**53 + 1
 
 
