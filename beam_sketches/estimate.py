@@ -68,7 +68,8 @@ class Estimate:
         shown = [_show(*row) for row in zip(*columns, strict=True)]
         more = ["..."] * (self.value.size > _SHOWN)
         shape = " x ".join(map(str, self.value.shape))
-        return f"Estimate({shape} values at {level}: {'; '.join(shown + more)})"
+        noun = "value" if self.value.size == 1 else "values"
+        return f"Estimate({shape} {noun} at {level}: {'; '.join(shown + more)})"
 
 
 def format_number(number: float) -> str:

@@ -140,6 +140,10 @@ def test_a_histogram_finds_steps_inside_the_grids_blocks():
     assert histogram.depth == pytest.approx([0, 5000, 0, 1, 0], rel=1e-6, abs=1e-6)
 
 
+def test_a_flat_stream_needs_one_bucket():
+    assert len(bs.WaveletSketch(grid(10**6)).update(0, 10**6).histogram(5)) == 1
+
+
 def test_a_histogram_on_two_axes_tiles_the_domain_and_beats_equal_buckets():
     events, shape = datasets.clustered(3000, cells=512), (512, 512)
     cells = depths(shape, events.lo, events.hi)

@@ -116,6 +116,13 @@ def test_a_hot_cell_shows_through_scattered_ones(signed):
         assert sketch.point((12345, 54321)).value == pytest.approx(2000, rel=0.1)
 
 
+def test_a_query_that_is_an_event_is_not_left_blurred():
+    lo, hi = (13, 40, 77, 9), (150, 201, 230, 99)
+    sketches = (bs.WaveletSketch(grid(*[256] * 4), seed=seed).update(lo, hi) for seed in range(5))
+    sums = [sketch.range_sum(lo, hi).value for sketch in sketches]
+    assert sums == pytest.approx([137 * 161 * 153 * 90] * 5, rel=0.02)
+
+
 def test_knowing_that_no_depth_is_negative_tightens_the_interval():
     events = datasets.clustered(3000, cells=2**16)
     sketch = bs.WaveletSketch(events.domain, "64KiB").update(events.lo, events.hi)

@@ -118,4 +118,6 @@ def segment(sums: Sums, blocks: int, side: int, cells: int, buckets: int) -> tup
     edges = _optimal_edges(edges, running, min(buckets, len(edges) - 1))
     for at in range(1, len(edges) - 1):
         edges[at] = _best_cut(sums, edges[at - 1 : at], edges[at + 1 : at + 2], 0, edges[at])[1]
+    depths = sums(edges[:-1, None], edges[1:, None]) / np.diff(edges)
+    edges = edges[np.pad(np.diff(depths) != 0, 1, constant_values=True)]
     return edges[:-1, None].copy(), edges[1:, None].copy()

@@ -17,6 +17,7 @@ _ROUNDING = 2.0**-44
 # A normal variable's square averages 0.44 of its variance over its smallest 80%.
 _TYPICAL_SHARE, _TYPICAL_MEAN = 0.8, 0.44
 _OBVIOUS_DEVIATIONS = 4
+_REACH_DEVIATIONS = 3
 
 
 class Decoder:
@@ -99,8 +100,8 @@ class Decoder:
         )
         # Rare large collisions make the noise heavier-tailed than a normal, so widen with its
         # kurtosis, as far as Chebyshev's bound, which holds for any noise.
-        kurtosis = np.maximum(cumulant, 0) / np.maximum(variance**2, 1e-300)
-        spread = np.minimum(deviations**2 * (1 + kurtosis / 4), 1 / (1 - confidence))
+        widening = 1 + np.maximum(cumulant, 0) / np.maximum(variance**2, 1e-300) / 4
+        spread = np.minimum(deviations**2 * widening, 1 / (1 - confidence))
         half_width = np.sqrt(spread * variance) + self._rounding(magnitude)
         lower, upper, noisy = value - half_width, value + half_width, variance > 0
 
@@ -115,8 +116,21 @@ class Decoder:
         if (noisy := noisy & (least < most)).any():
             bits: Any = self.layout.bits if len(plan.bits) == 2 else plan.bits
             prior = self._prior._replace(nonnegative=nonnegative)
-            value[noisy] = shrunk_sums(self._counters, plan, prior, bits, lo[noisy], hi[noisy])
+            shrunk = shrunk_sums(self._counters, plan, prior, bits, lo[noisy], hi[noisy])
+            reach = _REACH_DEVIATIONS * np.sqrt(variance * widening)[noisy]
+            value[noisy] = _reconcile(shrunk, value[noisy], reach)
         # The interval belongs to the unbiased sum. It is stretched to hold the shrunk one.
         parts = value, np.minimum(lower, value), np.maximum(upper, value)
         value, lower, upper = (np.clip(part, least, most) * self._unit for part in parts)
         return Estimate(value, lower, upper, confidence)
+
+
+def _reconcile(shrunk: Floats, unbiased: Floats, reach: Floats) -> Floats:
+    """The shrunk sums, unless a precise unbiased one lies further off than its noise can reach.
+
+    Shrinking blurs edges, which shows when a query's edges are an event's. The further off the
+    shrunk sum is, the closer the answer comes to the unbiased one.
+    """
+    gap = shrunk - unbiased
+    refuted = (np.abs(gap) > reach) & (reach < np.abs(shrunk))
+    return np.where(refuted, unbiased + reach**2 / np.where(refuted, gap, 1), shrunk)
