@@ -8,9 +8,11 @@ gives a block's mass before the coefficient that splits it is needed, and that s
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import carray
 
 from beam_sketches.kernels.haar import support, tent
 from beam_sketches.kernels.jit import jit
+from beam_sketches.kernels.stack import stack_room
 from beam_sketches.kernels.wavelet_tables import (
     Floats,
     Ints,
@@ -185,9 +187,10 @@ def shrunk_sums(
     steps, room = np.empty((ndim, 128), _STEP), 1
     for axis in range(ndim):
         room *= 2 * bits[axis] + 1
-    masses, found, children = np.empty(room), np.empty(room), np.empty(1 << ndim)
-    counts, chosen = np.empty(ndim, np.uint64), np.zeros(ndim, np.uint64)
-    back, sums = np.zeros(1 << ndim, np.int64), np.zeros(len(lo))
+    masses, found, sums = np.empty(room), np.empty(room), np.zeros(len(lo))
+    children, back = carray(stack_room(np.float64), 16), carray(stack_room(np.int64), 16)
+    counts, chosen = carray(stack_room(np.uint64), 16), carray(stack_room(np.uint64), 16)
+    back[0] = 0
 
     for row in range(len(lo)):
         length, total = 1, 0.0
@@ -195,17 +198,17 @@ def shrunk_sums(
             count = _trace(
                 steps, axis, lo[row, axis], hi[row, axis], plan, prior.grid_levels, length
             )
-            counts[axis], length = count, length * count
+            counts[axis], chosen[axis], length = count, 0, length * count
         for at in range(length):
             table, position, grid_spot, word, side, share = 0, 0, 0, np.uint64(1), 1.0, 1.0
-            excess, finest, most_excess = 0, 0, 0
+            excess, finest, deepest = 0, 0, steps[0, chosen[0]]
             for axis in range(ndim):
                 step = steps[axis, chosen[axis]]
                 table, position = table + step.table, position * step.positions + step.position
                 word, side, share = word * step.word, side * step.side, share * step.share
                 excess, grid_spot = excess + step.excess, grid_spot + step.grid_spot
-                if step.excess > most_excess:
-                    finest, most_excess = axis, step.excess
+                if step.excess > deepest.excess:
+                    finest, deepest = axis, step
                 for axes in range(1 << axis):
                     back[axes | 1 << axis] = back[axes] + step.back
             known, gain, least, most = _split(masses, at, back, ndim, children)
@@ -229,11 +232,11 @@ def shrunk_sums(
                             above = _activity(found, at, steps[axis, chosen[axis]])
                             coefficient *= abs(coefficient) <= 3 * above
                 else:
-                    mean = _INHERITED * found[np.uint64(at - back[1 << finest])]
+                    mean = _INHERITED * found[np.uint64(at - deepest.back)]
                     if excess == 1:
                         mean = slopes[finest, np.uint64(grid_spot)]
                     spread = np.sqrt(roughness * _block_energy(masses, at, back, ndim, gain))
-                    above = _activity(found, at, steps[finest, chosen[finest]])
+                    above = _activity(found, at, deepest)
                     variance = spread * (_FRESH * spread + _PERSISTENT * above)
                     coefficient = mean
                     if variance > _NEGLIGIBLE * noise:
