@@ -47,8 +47,6 @@ def test_a_batch_of_files_gives_the_counters_of_a_local_run(on_prism, tmp_path):
         )
     support.assert_same_counters(support.as_dict(support.recorded(tmp_path / "out")), expected)
     assert os.getpid() not in support.recorded(tmp_path / "processes")
-        "counters"
-    ]
 
 
 def test_a_stream_in_sliding_windows_gives_the_counters_of_a_local_run(on_prism, tmp_path):
