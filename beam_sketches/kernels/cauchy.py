@@ -6,8 +6,8 @@ operations are used, so every CPU gives the same bits. All of this is part of th
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Floats, Ints, Words
 from beam_sketches.kernels.jit import jit
 from beam_sketches.kernels.node_hash import fill_words, fold
 
@@ -18,9 +18,7 @@ _TAN = (1.570796276, -0.2788656216, -0.01686602337, -0.001590739105, -0.00023429
 
 
 @jit
-def dyadic_cover(
-    lo: NDArray[np.int64], hi: NDArray[np.int64], bits: int
-) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def dyadic_cover(lo: Ints, hi: Ints, bits: int) -> tuple[Ints, Ints]:
     """Cut ranges into dyadic pieces, and return each piece's range and its start plus its end.
 
     That sum names the piece, since its lowest set bit is the piece's length. Sorting by it walks
@@ -42,9 +40,7 @@ def dyadic_cover(
 
 
 @jit
-def fill_cauchy(
-    words: NDArray[np.uint64], cauchy: NDArray[np.float64], uniform: NDArray[np.float64]
-) -> None:
+def fill_cauchy(words: Words, cauchy: Floats, uniform: Floats) -> None:
     """Turn each word's high half into a Cauchy variate, and its low half into one on (-1, 1)."""
     halves = words.view(np.int32)
     for index in range(len(words)):
@@ -62,11 +58,11 @@ def fill_cauchy(
 
 @jit
 def split_means(
-    means: NDArray[np.float64],
-    cauchy: NDArray[np.float64],
-    uniform: NDArray[np.float64],
-    left: NDArray[np.float64],
-    right: NDArray[np.float64],
+    means: Floats,
+    cauchy: Floats,
+    uniform: Floats,
+    left: Floats,
+    right: Floats,
 ) -> None:
     """Draw the means of two independent Cauchy halves, given the mean m of both.
 
@@ -89,13 +85,13 @@ def split_means(
 
 @jit
 def add_piece_sums(
-    pieces: NDArray[np.int64],
-    weight: NDArray[np.float64],
-    rows: NDArray[np.int64],
+    pieces: Ints,
+    weight: Floats,
+    rows: Ints,
     bits: int,
     salt: np.uint64,
-    polynomials: NDArray[np.uint64],
-    totals: NDArray[np.float64],
+    polynomials: Words,
+    totals: Floats,
 ) -> None:
     """Add each piece's weighted sums to its row of `totals`.
 

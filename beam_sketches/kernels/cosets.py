@@ -13,15 +13,15 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Floats, Ints
+from beam_sketches.kernels.bits import top_bit
 from beam_sketches.kernels.jit import jit
-from beam_sketches.kernels.signs import Words, top_bit
 
-Floats: TypeAlias = NDArray[np.float64]
 Bytes: TypeAlias = NDArray[np.uint8]
 
 
 @jit
-def free_bit(columns: Words, owners: Words, column: int) -> None:
+def free_bit(columns: Ints, owners: Ints, column: int) -> None:
     """Add one column to every copy's subspace."""
     for copy in range(len(columns)):
         vector, word = columns[copy, column], 0
@@ -36,7 +36,7 @@ def free_bit(columns: Words, owners: Words, column: int) -> None:
 
 
 @jit
-def _window(columns: Words, column: int, start: int) -> int:
+def _window(columns: Ints, column: int, start: int) -> int:
     """64 bits of a column, from bit `start` on. Columns end in a spare word."""
     word, shift = start >> 6, start & 63
     low = np.uint64(columns[column, word]) >> np.uint64(shift)
@@ -44,7 +44,7 @@ def _window(columns: Words, column: int, start: int) -> int:
 
 
 @jit
-def _hash_windows(columns: Words, start: int, corners: Bytes, places: Words, out: Words) -> None:
+def _hash_windows(columns: Ints, start: int, corners: Bytes, places: Ints, out: Ints) -> None:
     """Write 64 bits of each piece's reduced hash, a byte of its corner at a time."""
     offset = _window(columns, len(columns) - 1, start)
     for piece in range(len(out)):
@@ -60,7 +60,7 @@ def _hash_windows(columns: Words, start: int, corners: Bytes, places: Words, out
 
 
 @jit
-def _one_window(columns: Words, start: int, corners: Bytes, places: Words, piece: int) -> int:
+def _one_window(columns: Ints, start: int, corners: Bytes, places: Ints, piece: int) -> int:
     window = _window(columns, len(columns) - 1, start)
     for row, place in enumerate(places):
         for bit in range(8):
@@ -70,7 +70,7 @@ def _one_window(columns: Words, start: int, corners: Bytes, places: Words, piece
 
 
 @jit
-def _gather(table: Floats, buckets: Words, amounts: Floats, count: int) -> int:
+def _gather(table: Floats, buckets: Ints, amounts: Floats, count: int) -> int:
     """Move a table's entries to the end of a list, and return the list's new length."""
     for bucket in range(len(table)):
         buckets[np.uint64(count)], amounts[np.uint64(count)] = bucket, table[bucket]
@@ -80,7 +80,7 @@ def _gather(table: Floats, buckets: Words, amounts: Floats, count: int) -> int:
 
 
 @jit
-def _fold(buckets: Words, amounts: Floats, count: int, marked: int, totals: Floats) -> int:
+def _fold(buckets: Ints, amounts: Floats, count: int, marked: int, totals: Floats) -> int:
     """Re-index a list for the level below, whose lowest bit is set from entry `marked` on.
 
     Entries that meet are summed. `totals` is zero before and after.
@@ -101,11 +101,11 @@ def _fold(buckets: Words, amounts: Floats, count: int, marked: int, totals: Floa
 def _spread(
     counters: Floats,
     level: int,
-    columns: Words,
-    owners: Words,
-    buckets: Words,
+    columns: Ints,
+    owners: Ints,
+    buckets: Ints,
     amounts: Floats,
-    moves: Words,
+    moves: Ints,
 ) -> float:
     """Add to one level every cell of the cosets that start at the listed buckets.
 
@@ -140,10 +140,10 @@ def add_pieces(
     counters: Floats,
     even: Floats,
     pending: Floats,
-    columns: Words,
-    owners: Words,
+    columns: Ints,
+    owners: Ints,
     corners: Bytes,
-    places: Words,
+    places: Ints,
     weight: Floats,
 ) -> None:
     """Add pieces of one shape to (copies, levels, buckets) counters.

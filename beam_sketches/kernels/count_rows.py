@@ -5,29 +5,24 @@ of the bucket. A `code` holds both, the sign in bit 0. A cell's code is the XOR 
 A block of level j is an aligned run of 4^j cells.
 """
 
-from typing import TypeAlias
-
 import numpy as np
-from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Floats, Ints
+from beam_sketches.kernels.bits import EVEN_BITS, parity
 from beam_sketches.kernels.jit import jit
-from beam_sketches.kernels.signs import CONSTANT, Words, parity
-
-Floats: TypeAlias = NDArray[np.float64]
-
-_EVEN_BITS = 0x5555555555555555
+from beam_sketches.kernels.signs import CONSTANT
 
 
 @jit
-def _code(seeds: Words, word: int) -> int:
-    code = parity((word | (word >> 1)) & _EVEN_BITS)
+def _code(seeds: Ints, word: int) -> int:
+    code = parity((word | (word >> 1)) & EVEN_BITS)
     for bit in range(len(seeds)):
         code ^= parity(seeds[bit] & (word | CONSTANT)) << bit
     return code
 
 
 @jit
-def hash_words(seeds: Words, words: Words) -> Words:
+def hash_words(seeds: Ints, words: Ints) -> Ints:
     """The code of each scrambled coordinate."""
     codes = np.empty(len(words), np.int64)
     for index, word in enumerate(words):
@@ -36,7 +31,7 @@ def hash_words(seeds: Words, words: Words) -> Words:
 
 
 @jit
-def split_blocks(lo: Words, hi: Words, depth: int, room: int) -> tuple[Words, Words]:
+def split_blocks(lo: Ints, hi: Ints, depth: int, room: int) -> tuple[Ints, Ints]:
     """Write each interval as a signed sum of blocks of the levels below `depth`.
 
     Each end is rounded to the nearest block of the next level, which takes one block on average.
@@ -66,8 +61,8 @@ def split_blocks(lo: Words, hi: Words, depth: int, room: int) -> tuple[Words, Wo
 
 @jit
 def cross_blocks(
-    boxes: Words, codes: Words, starts: Words, block_codes: Words, level: int
-) -> tuple[Words, Words]:
+    boxes: Ints, codes: Ints, starts: Ints, block_codes: Ints, level: int
+) -> tuple[Ints, Ints]:
     """Extend each part of a box by each of the box's blocks of one level on a further axis."""
     total = 0
     for box in boxes:
@@ -83,7 +78,7 @@ def cross_blocks(
 
 @jit
 def scatter_blocks(
-    tables: Floats, boxes: Words, codes: Words, weight: Floats, starts: Words, block_codes: Words
+    tables: Floats, boxes: Ints, codes: Ints, weight: Floats, starts: Ints, block_codes: Ints
 ) -> None:
     """Add each part of a box, times each of its blocks on the last axis, at its first cell."""
     # Looking the sign up avoids a branch that no processor could predict.
@@ -96,7 +91,7 @@ def scatter_blocks(
 
 
 @jit
-def quarter_blocks(coarse: Floats, fine: Floats, seeds: Words, level: int) -> None:
+def quarter_blocks(coarse: Floats, fine: Floats, seeds: Ints, level: int) -> None:
     """Add to a table of blocks of `level` the quarters of a table of the level above."""
     origin, unit = _code(seeds, 0), 1 << (2 * level)
     one, two = _code(seeds, unit) ^ origin, _code(seeds, 2 * unit) ^ origin

@@ -4,8 +4,8 @@ Nodes are numbered as in a heap, the root being 1, and 0 stands for an axis that
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Ints, Words
 from beam_sketches.kernels.discrete import heads, hypergeometric, marked_in_half, poisson
 from beam_sketches.kernels.jit import jit
 from beam_sketches.kernels.node_hash import fold, stream_word
@@ -16,7 +16,7 @@ _NODE, _DEPTH, _INSIDE, _PARENT = range(4)
 
 
 @jit
-def _plan(lo: int, hi: int, bits: int, plan: NDArray[np.int64]) -> int:
+def _plan(lo: int, hi: int, bits: int, plan: Ints) -> int:
     """List the nodes that summing [lo, hi) needs, parents first, and return their number."""
     plan[0, _NODE], plan[0, _DEPTH] = 1, 0
     index, count = 0, 1
@@ -36,12 +36,12 @@ def _plan(lo: int, hi: int, bits: int, plan: NDArray[np.int64]) -> int:
 
 @jit
 def add_walk_sums(
-    lo: NDArray[np.int64],
-    hi: NDArray[np.int64],
-    bits: NDArray[np.int64],
+    lo: Ints,
+    hi: Ints,
+    bits: Ints,
     salt: np.uint64,
-    polynomials: NDArray[np.uint64],
-    totals: NDArray[np.int64],
+    polynomials: Words,
+    totals: Ints,
 ) -> None:
     """Add to each row of `totals` the steps in its range of every column's own walk."""
     modular = polynomials.shape[1] > 0
@@ -71,13 +71,13 @@ def add_walk_sums(
 
 @jit
 def fill_poisson_sums(
-    lo: NDArray[np.int64],
-    hi: NDArray[np.int64],
-    bits: NDArray[np.int64],
+    lo: Ints,
+    hi: Ints,
+    bits: Ints,
     mean: float,
     salt: np.uint64,
-    polynomials: NDArray[np.uint64],
-    totals: NDArray[np.int64],
+    polynomials: Words,
+    totals: Ints,
 ) -> None:
     """Count the points in boxes on two axes, where the whole universe expects `mean` of them.
 

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Floats, Ints, Words
 from beam_sketches.kernels.haar import MAX_TERMS, interval_terms, support
 from beam_sketches.kernels.jit import jit
 from beam_sketches.kernels.node_hash import GAMMA, fill_words, fold
@@ -28,10 +29,10 @@ def term_table(room: int) -> tuple[NDArray[np.int32], NDArray[np.void]]:
 def _draw_terms(
     slots: NDArray[np.int32],
     terms: NDArray[np.void],
-    polynomials: NDArray[np.uint64],
-    words: NDArray[np.uint64],
+    polynomials: Words,
+    words: Words,
     normals: NDArray[np.float32],
-    totals: NDArray[np.float64],
+    totals: Floats,
 ) -> None:
     """Add each term times its wavelet's normals to the totals, and take it out of the table."""
     bits, first, second = words.view(np.uint32), normals[: len(words)], normals[len(words) :]
@@ -48,15 +49,15 @@ def _draw_terms(
 
 @jit
 def add_box_sums(
-    lo: NDArray[np.int64],
-    hi: NDArray[np.int64],
-    weight: NDArray[np.float64],
-    bits: NDArray[np.int64],
+    lo: Ints,
+    hi: Ints,
+    weight: Floats,
+    bits: Ints,
     salt: np.uint64,
-    polynomials: NDArray[np.uint64],
+    polynomials: Words,
     slots: NDArray[np.int32],
     terms: NDArray[np.void],
-    totals: NDArray[np.float64],
+    totals: Floats,
 ) -> None:
     """Add each box's weighted sums to its own row of `totals`, or all to the only row.
 

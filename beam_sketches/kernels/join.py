@@ -11,17 +11,13 @@ bit of a product's number, and a set bit means the body.
 """
 
 import math
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Floats, Ints, Words
 from beam_sketches.kernels.hashing import mix64
 from beam_sketches.kernels.jit import jit, jit_with
-
-Integers: TypeAlias = NDArray[np.int64]
-Floats: TypeAlias = NDArray[np.float64]
-Keys: TypeAlias = NDArray[np.uint64]
 
 EXTRA_LEVELS = 2
 """An axis of 2^bits cells has the constant, `bits` levels over cells and one over halves."""
@@ -30,9 +26,9 @@ EXTRA_LEVELS = 2
 class _Terms(NamedTuple):
     """Wavelets on one axis or on several, with a box's coefficients."""
 
-    tables: Integers  # On one axis, the level.
-    positions: Integers
-    hashes: Keys
+    tables: Ints  # On one axis, the level.
+    positions: Ints
+    hashes: Words
     values: Floats  # (products, terms)
 
 
@@ -41,7 +37,7 @@ class Workspace(NamedTuple):
 
     heads: _Terms
     terms: _Terms
-    slots: Keys  # Of one head with each term,
+    slots: Words  # Of one head with each term,
     signs: Floats  # and their signs.
 
 
@@ -49,9 +45,9 @@ class Tables(NamedTuple):
     """One table for each tuple of levels, in row-major order."""
 
     bits: tuple[int, ...]  # A tuple, so that each number of axes gets its own unrolled code.
-    keys: Keys
-    starts: Integers  # Each table's first slot, then the number of slots.
-    widths: Integers  # Each hashed table's slots, and zero for an exact one.
+    keys: Words
+    starts: Ints  # Each table's first slot, then the number of slots.
+    widths: Ints  # Each hashed table's slots, and zero for an exact one.
     scales: Floats  # The power of two that makes a product of counters count pairs.
 
 
@@ -118,7 +114,7 @@ def _extend(heads: _Terms, count: int, terms: _Terms, added: int, levels: int, a
 
 
 @_loop
-def _expand(lo: Integers, hi: Integers, tables: Tables, work: Workspace) -> tuple[int, int]:
+def _expand(lo: Ints, hi: Ints, tables: Tables, work: Workspace) -> tuple[int, int]:
     """Write a box's heads and terms, and return how many there are of each."""
     bits, heads = tables.bits, work.heads
     heads.tables[0], heads.positions[0], heads.hashes[0], heads.values[0, 0] = 0, 0, 1, 1.0
@@ -155,7 +151,7 @@ def _place(head: int, added: int, tables: Tables, work: Workspace) -> None:
 
 @_loop
 def add_boxes(
-    counters: Floats, lo: Integers, hi: Integers, weight: Floats, tables: Tables, work: Workspace
+    counters: Floats, lo: Ints, hi: Ints, weight: Floats, tables: Tables, work: Workspace
 ) -> None:
     """Add non-empty boxes to flat counters."""
     heads, terms, slots, signs = work
@@ -177,8 +173,8 @@ def add_boxes(
 def count_overlaps(
     counters: Floats,
     moments: Floats,
-    lo: Integers,
-    hi: Integers,
+    lo: Ints,
+    hi: Ints,
     tables: Tables,
     work: Workspace,
     probe: Floats,
@@ -214,7 +210,7 @@ def count_overlaps(
 
 
 @jit
-def table_moments(left: Floats, right: Floats, starts: Integers) -> Floats:
+def table_moments(left: Floats, right: Floats, starts: Ints) -> Floats:
     """For each table, the sum over its slots of the outer product of `left` and `right`."""
     products = left.shape[1]
     moments = np.zeros((len(starts) - 1, products, products))

@@ -7,8 +7,8 @@ All of this is part of the stored format.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Words
 from beam_sketches.kernels.hashing import mix64
 from beam_sketches.kernels.jit import jit
 
@@ -45,9 +45,7 @@ def fold(key: np.uint64, node: int, salt: np.uint64, modular: bool) -> np.uint64
 
 
 @jit
-def stream_word(
-    key: np.uint64, scale: int, stream: int, polynomials: NDArray[np.uint64]
-) -> np.uint64:
+def stream_word(key: np.uint64, scale: int, stream: int, polynomials: Words) -> np.uint64:
     """Return the word of one stream."""
     if polynomials.shape[1] == 0:
         return mix64(key + np.uint64(stream + 1) * GAMMA)
@@ -62,8 +60,8 @@ def fill_words(
     key: np.uint64,
     scale: int,
     first: int,
-    polynomials: NDArray[np.uint64],
-    words: NDArray[np.uint64],
+    polynomials: Words,
+    words: Words,
 ) -> None:
     """Write `stream_word` of the streams from `first` on, in loops that vectorise."""
     if polynomials.shape[1] == 0:

@@ -14,20 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beam_sketches.kernels.arrays import Ints
+from beam_sketches.kernels.bits import parity, top_bit
 from beam_sketches.kernels.jit import jit
-from beam_sketches.kernels.signs import CONSTANT, Words, parity, times_t, top_bit
+from beam_sketches.kernels.signs import CONSTANT, times_t
 
 
 class _Split(NamedTuple):
-    units: Words  # The image of each unit vector.
-    left: Words  # Bit m of word i is bit i of the image of pair m's first vector.
-    right: Words  # The same for its second vector.
-    radicals: Words  # Row j holds the images of the radical of the low j bits,
-    radical_counts: Words  # and this is their number.
+    units: Ints  # The image of each unit vector.
+    left: Ints  # Bit m of word i is bit i of the image of pair m's first vector.
+    right: Ints  # The same for its second vector.
+    radicals: Ints  # Row j holds the images of the radical of the low j bits,
+    radical_counts: Ints  # and this is their number.
 
 
 @jit
-def bch5_forms(linear: Words, cubic: Words, bits: int) -> Words:
+def bch5_forms(linear: Ints, cubic: Ints, bits: int) -> Ints:
     """BCH5 as quadratic forms: squaring is linear in GF(2^64), so x^3 = x * x^2 is quadratic."""
     powers = np.ones(3 * bits + 1, np.int64)
     for exponent in range(1, len(powers)):
@@ -47,7 +49,7 @@ def bch5_forms(linear: Words, cubic: Words, bits: int) -> Words:
 
 
 @jit
-def form_signs(forms: Words, cells: Words) -> Words:
+def form_signs(forms: Ints, cells: Ints) -> Ints:
     """The sign of each cell under each form."""
     bits = forms.shape[1] - 1
     signs = np.empty((len(cells), len(forms)), np.int64)
@@ -61,7 +63,7 @@ def form_signs(forms: Words, cells: Words) -> Words:
 
 
 @jit
-def _unit_images(form: Words, units: Words) -> None:
+def _unit_images(form: Ints, units: Ints) -> None:
     for i in range(len(form) - 1):
         units[i] = (form[i] & ((1 << i) - 1)) | ((form[i] >> i) << 63)
         for j in range(i):
@@ -107,7 +109,7 @@ def _eliminate(split: _Split, bits: int) -> None:
 
 
 @jit
-def form_sums(forms: Words, lo: Words, hi: Words) -> Words:
+def form_sums(forms: Ints, lo: Ints, hi: Ints) -> Ints:
     """The sum of each form's signs over each range."""
     bits = forms.shape[1] - 1
     units, radical_counts = np.zeros(64, np.int64), np.zeros(64, np.int64)

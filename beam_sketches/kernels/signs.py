@@ -1,55 +1,27 @@
 """Signs of the BCH3, EH3 and BCH5 generators, and constant-time range sums of the first two.
 
-Words are int64 bit patterns. In a seed, bits 0 to 61 multiply the cell's bits and bit 63 is the
-constant term. Each loop fills an (n, copies) array and is free of branches along the copies, so
-that it vectorises.
+Seeds are int64 bit patterns: bits 0 to 61 multiply the cell's bits and bit 63 is the constant term.
+Each loop fills an (n, copies) array and is free of branches along the copies, so that it
+vectorises.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
-
 import numpy as np
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
-from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Ints
+from beam_sketches.kernels.bits import EVEN_BITS, parity
 from beam_sketches.kernels.hashing import mix64
 from beam_sketches.kernels.jit import jit
 
-Words: TypeAlias = NDArray[np.int64]
+Words = Ints
 
 CONSTANT = -(1 << 63)
 """The bit of a seed that flips every sign."""
 
-_EVEN_BITS = 0x5555555555555555
 _FIELD_TAIL = 0b11011  # GF(2^64) is taken modulo t^64 + t^4 + t^3 + t + 1.
 
 
-def _lower_parity(typing_context: Any, word: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.and_(builder.ctpop(arguments[0]), context.get_constant(types.int64, 1))
-
-    return types.int64(types.int64), generate
-
-
-def _lower_top_bit(typing_context: Any, word: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zeros = builder.ctlz(arguments[0], cgutils.false_bit)
-        return builder.sub(context.get_constant(types.int64, 63), zeros)
-
-    return types.int64(types.int64), generate
-
-
-parity: Callable[[int], int] = intrinsic(_lower_parity)
-"""1 if a word has an odd number of set bits, else 0. For compiled code only."""
-
-top_bit: Callable[[int], int] = intrinsic(_lower_top_bit)
-"""The position of a word's highest set bit. For compiled code only."""
-
-
 @jit
-def dot_signs(linear: Words, extra: Words, cells: Words, features: Words) -> Words:
+def dot_signs(linear: Ints, extra: Ints, cells: Ints, features: Ints) -> Ints:
     """(-1)^(linear . [1, cell] + extra . feature) for each cell and copy."""
     signs = np.empty((len(cells), len(linear)), np.int64)
     for row in range(len(cells)):
@@ -75,7 +47,7 @@ def _field_product(element: int, cell: int) -> int:
 
 
 @jit
-def field_cubes(cells: Words) -> Words:
+def field_cubes(cells: Ints) -> Ints:
     """The cube of each cell in GF(2^64)."""
     cubes = np.empty_like(cells)
     for row, cell in enumerate(cells):
@@ -93,7 +65,7 @@ def _bch3_prefix(seed: int, edge: int) -> int:
 
 
 @jit
-def bch3_sums(seeds: Words, lo: Words, hi: Words) -> Words:
+def bch3_sums(seeds: Ints, lo: Ints, hi: Ints) -> Ints:
     """The sum of the BCH3 signs over each range, for each copy."""
     sums = np.empty((len(lo), len(seeds)), np.int64)
     for row in range(len(lo)):
@@ -107,7 +79,7 @@ def bch3_sums(seeds: Words, lo: Words, hi: Words) -> Words:
 @jit
 def _even_bits(word: int) -> int:
     """Pack bits 0, 2, 4, ... into the low half."""
-    word &= _EVEN_BITS
+    word &= EVEN_BITS
     word = (word | (word >> 1)) & 0x3333333333333333
     word = (word | (word >> 2)) & 0x0F0F0F0F0F0F0F0F
     word = (word | (word >> 4)) & 0x00FF00FF00FF00FF
@@ -122,7 +94,7 @@ def _digits(word: int) -> tuple[int, int]:
 
 
 @jit
-def digit_masks(key: np.uint64, cells: Words) -> Words:
+def digit_masks(key: np.uint64, cells: Ints) -> Ints:
     """For each base-4 digit of a cell, two bits hashed from the digits above it.
 
     XOR with its mask permutes the cells and keeps every aligned block of 4^j together.
@@ -136,9 +108,9 @@ def digit_masks(key: np.uint64, cells: Words) -> Words:
     return masks
 
 
-def nonzero_digits(cells: Words) -> Words:
+def nonzero_digits(cells: Ints) -> Ints:
     """A bit for each base-4 digit that is not zero. Their parity is EH3's nonlinear term."""
-    return (cells | (cells >> 1)) & _EVEN_BITS
+    return (cells | (cells >> 1)) & EVEN_BITS
 
 
 @jit
@@ -169,7 +141,7 @@ def _eh3_prefix(seed: tuple[int, int, int], edge: tuple[int, int], mask: tuple[i
 
 
 @jit
-def eh3_sums(seeds: Words, lo: Words, hi: Words, lo_masks: Words, hi_masks: Words) -> Words:
+def eh3_sums(seeds: Ints, lo: Ints, hi: Ints, lo_masks: Ints, hi_masks: Ints) -> Ints:
     """The sum of the EH3 signs of `cell ^ mask` over each range, for each copy."""
     lows, highs, belows = np.empty_like(seeds), np.empty_like(seeds), np.empty_like(seeds)
     for copy, word in enumerate(seeds):

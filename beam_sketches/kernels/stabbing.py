@@ -1,18 +1,18 @@
 """Exact depths of a few cells."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.jit import jit
 
 
 @jit
 def exact_depths(
-    cells: NDArray[np.int64],
-    lo: NDArray[np.int64],
-    hi: NDArray[np.int64],
-    weight: NDArray[np.float64],
-) -> NDArray[np.float64]:
+    cells: Ints,
+    lo: Ints,
+    hi: Ints,
+    weight: Floats,
+) -> Floats:
     """The weight of the boxes over each of (n, d) cells, which are sorted on their first axis."""
     depths = np.zeros(len(cells))
     leading = cells[:, 0].copy()

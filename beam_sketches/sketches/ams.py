@@ -4,12 +4,12 @@ import math
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beam_sketches.boxes import CellBoxes
 from beam_sketches.domain import Domain
 from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate, normal_quantile, square_root
+from beam_sketches.kernels.arrays import Floats
 from beam_sketches.parameters import whole_number
 from beam_sketches.placement import place_queries
 from beam_sketches.sketches import averages, sign_sums
@@ -135,9 +135,7 @@ class AmsSketch(Sketch):
         known = self._generator == "bch3" and not self._signed
         return float(self._state()[-1]) if known else math.inf
 
-    def _estimate(
-        self, sums: NDArray[np.float64], largest: float | NDArray[np.float64], confidence: float
-    ) -> Estimate:
+    def _estimate(self, sums: Floats, largest: float | Floats, confidence: float) -> Estimate:
         """The inner product with vectors that have these sums, and could have none larger."""
         estimate = averages.average(sums * self._sums(), confidence, self._groups)
         if self._generator != "bch3":

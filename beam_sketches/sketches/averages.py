@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from beam_sketches.errors import SketchError
-from beam_sketches.estimate import Estimate, normal_quantile
-from beam_sketches.parameters import MAX_SIZE, format_size, probability
+from beam_sketches.estimate import Estimate
+from beam_sketches.kernels.arrays import Floats
+from beam_sketches.parameters import MAX_SIZE, probability
+from beam_sketches.sketches import bounds
 
 MIN_COPIES = 32
 """With fewer, the copies' own spread says too little about their mean."""
@@ -17,15 +17,14 @@ MAX_GROUPS = 999
 _ROUNDING = 1e-13
 
 
-def average(terms: NDArray[np.float64], confidence: float, groups: int = 1) -> Estimate:
+def average(terms: Floats, confidence: float, groups: int = 1) -> Estimate:
     """The median of the means of `groups` equal runs along the last axis, with an interval.
 
     The interval is Student's around the mean of all the terms. On the side of the longer tail it
     reaches as far as the transformation in Hall's "On the Removal of Skewness by Transformation".
     """
     count = terms.shape[-1]
-    normal = normal_quantile(confidence)
-    quantile = normal * (1 + (normal**2 + 1) / (4 * (count - 1)))
+    quantile = bounds.student_quantile(count, confidence)
     mean = terms.mean(axis=-1)
     # Scaled, so that cubes stay finite.
     scale = np.maximum(np.abs(terms).max(axis=-1), np.finfo(np.float64).tiny)
@@ -43,7 +42,7 @@ def average(terms: NDArray[np.float64], confidence: float, groups: int = 1) -> E
     return Estimate(value, np.minimum(lower, value), np.maximum(upper, value), confidence)
 
 
-def _hall_reach(skew: NDArray[np.float64], quantile: float) -> NDArray[np.float64]:
+def _hall_reach(skew: Floats, quantile: float) -> Floats:
     root = np.cbrt(1 - skew * (quantile + skew / 6))
     # 3 (1 - root) / skew, written so that it holds at zero skew too.
     return np.asarray(3 * (quantile + skew / 6) / (1 + root + root * root))
@@ -64,8 +63,5 @@ def copies_for_error(variance: float, epsilon: float, delta: float) -> tuple[int
     best = np.nanargmax(group_misses / choices)
     groups, needed = int(choices[best]), variance / float(group_misses[best]) / epsilon / epsilon
     if not 8 * groups * needed <= MAX_SIZE:
-        raise SketchError(
-            f"epsilon={epsilon} and delta={delta} need more than the largest size, "
-            f"{format_size(MAX_SIZE)}: raise epsilon or delta"
-        )
+        bounds.refuse_error(epsilon, delta)
     return groups * max(math.ceil(needed), math.ceil(MIN_COPIES / groups)), groups

@@ -7,9 +7,9 @@ import numpy as np
 
 from beam_sketches.boxes import CellBoxes
 from beam_sketches.domain import Domain
-from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate
 from beam_sketches.parameters import MAX_SIZE, probability
+from beam_sketches.sketches import bounds
 from beam_sketches.sketches.base import Counters, Sketch
 from beam_sketches.variates.cauchy import Cauchy
 
@@ -35,17 +35,14 @@ class CauchySketch(Sketch):
         inverse_margin = math.pi / 2 / math.atan(max(epsilon / (2 + epsilon), math.ulp(0)))
         count = math.log(2 / delta) / 2 * inverse_margin * inverse_margin
         if 8 * (count + 2) > MAX_SIZE:
-            raise SketchError(
-                f"epsilon={epsilon} and delta={delta} need {8 * count:.3g} bytes, "
-                f"above the limit of {MAX_SIZE:,}"
-            )
+            bounds.refuse_error(epsilon, delta)
         return cls(domain, 8 * (math.ceil(count) | 1), seed)
 
     def l1_norm(self, *, confidence: float = 0.95) -> Estimate:
         """Estimate the sum over cells of the absolute depth."""
         from scipy.special import betaincinv
 
-        tail = (1 - probability("confidence", confidence)) / 2
+        tail = bounds.tail(confidence)
         sizes = np.sort(np.abs(self._state()))
         # An accumulator over the norm is standard Cauchy, so the share of that law below the i-th
         # smallest of n follows Beta(i, n + 1 - i) exactly.

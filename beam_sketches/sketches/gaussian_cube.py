@@ -13,6 +13,7 @@ from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate
 from beam_sketches.parameters import MAX_SIZE, probability
 from beam_sketches.placement import place_queries
+from beam_sketches.sketches import bounds
 from beam_sketches.sketches.base import Counters, Sketch
 from beam_sketches.variates.gaussian import Gaussian
 from beam_sketches.variates.hashed import parse_independence
@@ -75,10 +76,7 @@ class GaussianCube(Sketch):
         else:
             raise SketchError(f"the error bounds need independence of 4 or more, not {wise}")
         if 8 * count > MAX_SIZE:
-            raise SketchError(
-                f"epsilon={epsilon} and delta={delta} need {8 * count:.3g} bytes, "
-                f"above the limit of {MAX_SIZE:,}"
-            )
+            bounds.refuse_error(epsilon, delta)
         return cls(domain, 8 * math.ceil(count), seed, independence=independence)
 
     @property
@@ -88,10 +86,8 @@ class GaussianCube(Sketch):
 
     def range_sum(self, lo: Any, hi: Any, *, confidence: float = 0.95) -> Estimate:
         """Estimate the sum of the depths in each box [lo, hi), cut to the domain."""
-        from scipy.special import stdtrit
-
         accumulators = self._state()
-        quantile = -stdtrit(len(accumulators) - 1, _tail(confidence))
+        quantile = bounds.student_quantile(len(accumulators), confidence)
         queries = place_queries(self.domain, lo, hi)
         value, error = np.zeros((2, len(queries.lo)))
         rows, step = np.flatnonzero(queries.nonempty()), 1 + _VARIATES_AT_ONCE // len(accumulators)
@@ -145,10 +141,6 @@ class GaussianCube(Sketch):
         counters += self._oracle._weighted_sum(*events)
 
 
-def _tail(confidence: float) -> float:
-    return (1 - probability("confidence", confidence)) / 2
-
-
 def _root_mean_square(values: Counters) -> float:
     return math.sqrt(np.mean(values * values))
 
@@ -157,6 +149,6 @@ def _variance_bounds(count: int, confidence: float) -> tuple[float, float]:
     """The factors that turn the mean square of `count` normals into bounds on their variance."""
     from scipy.special import chdtri
 
-    tail = _tail(confidence)
+    tail = bounds.tail(confidence)
     # At a low confidence the equal-tailed interval would miss the estimate itself.
     return min(count / chdtri(count, tail), 1.0), count / chdtri(count, 1 - tail)

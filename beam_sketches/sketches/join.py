@@ -11,8 +11,9 @@ from beam_sketches.boxes import CellBoxes
 from beam_sketches.domain import Domain, axis_bits
 from beam_sketches.estimate import Estimate, normal_quantile
 from beam_sketches.kernels import join as kernels
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.hashing import expand_seed
-from beam_sketches.kernels.join import EXTRA_LEVELS, Floats, Integers
+from beam_sketches.kernels.join import EXTRA_LEVELS
 from beam_sketches.parameters import MAX_SIZE
 from beam_sketches.placement import place_queries
 from beam_sketches.sketches.base import Counters, Sketch
@@ -144,7 +145,7 @@ def _bytes(bits: tuple[int, ...], width: int) -> int:
 
 
 @functools.lru_cache(maxsize=16)
-def _layout(bits: tuple[int, ...], width: int) -> tuple[Integers, Integers, Floats]:
+def _layout(bits: tuple[int, ...], width: int) -> tuple[Ints, Ints, Floats]:
     """The tables' starts, widths and scales."""
     position_bits = functools.reduce(np.add.outer, [np.array(_position_bits(b)) for b in bits])
     wavelets = np.ldexp(1.0, position_bits.ravel())

@@ -4,10 +4,9 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beam_sketches.boxes import CellBoxes
-from beam_sketches.kernels.signs import Words
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.variates.signs import BCH3, BCH5, EH3, RM7, Signs
 
 GENERATORS: dict[str, type[Signs]] = {"eh3": EH3, "bch3": BCH3, "bch5": BCH5, "rm7": RM7}
@@ -23,7 +22,7 @@ def cached_signs(generator: str, shape: tuple[int, ...], copies: int, seed: int)
     return GENERATORS[generator](shape, copies, seed)
 
 
-def tiles(signs: Signs, events: CellBoxes) -> Iterator[tuple[CellBoxes, slice, list[Words]]]:
+def tiles(signs: Signs, events: CellBoxes) -> Iterator[tuple[CellBoxes, slice, list[Ints]]]:
     """Yield some events, some copies, and each axis's sums for them, until all are covered."""
     events = _distinct(events)
     for first_row in range(0, len(events.weight), _TILE_ROWS):
@@ -34,7 +33,7 @@ def tiles(signs: Signs, events: CellBoxes) -> Iterator[tuple[CellBoxes, slice, l
             yield part, copies, list(signs._factors(part.lo, part.hi, copies))
 
 
-def product(factors: list[Words]) -> NDArray[np.float64]:
+def product(factors: list[Ints]) -> Floats:
     """The sums over boxes from those over their axes, in floats because they can pass 2^63."""
     sums = factors[0].astype(np.float64)
     for factor in factors[1:]:
@@ -42,13 +41,13 @@ def product(factors: list[Words]) -> NDArray[np.float64]:
     return sums
 
 
-def weighted_total(weight: NDArray[np.float64], sums: NDArray[np.float64]) -> NDArray[np.float64]:
+def weighted_total(weight: Floats, sums: Floats) -> Floats:
     """`weight @ sums` without BLAS, whose threads would compete with Beam's."""
-    total: NDArray[np.float64] = np.einsum("i,ij->j", weight, sums)
+    total: Floats = np.einsum("i,ij->j", weight, sums)
     return total
 
 
-def sides(events: CellBoxes) -> NDArray[np.float64]:
+def sides(events: CellBoxes) -> Floats:
     """Each box's length in cells on each axis."""
     return (events.hi - events.lo).astype(np.float64)
 

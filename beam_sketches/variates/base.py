@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from beam_sketches.errors import InvalidEvent, SketchError
+from beam_sketches.kernels.arrays import Ints
 from beam_sketches.parameters import parse_seed, whole_number
 
-Cells: TypeAlias = NDArray[np.int64]
 Shape: TypeAlias = int | Sequence[int]
 
 MAX_BITS = 62
@@ -58,10 +58,10 @@ class Variates(ABC):
         return self._range_sum(*_checked_ranges(lo, hi, self.shape))
 
     @abstractmethod
-    def _range_sum(self, lo: Cells, hi: Cells) -> NDArray[Any]:
+    def _range_sum(self, lo: Ints, hi: Ints) -> NDArray[Any]:
         """Sum ranges that lie in the universe. Some may be empty."""
 
-    def _value(self, points: Cells) -> NDArray[Any]:
+    def _value(self, points: Ints) -> NDArray[Any]:
         return self._range_sum(points, points + 1)
 
     def _options(self) -> dict[str, Any]:
@@ -82,12 +82,12 @@ def checked_shape(shape: Shape, max_bits: int = MAX_BITS) -> tuple[int, ...]:
     return tuple(whole_number("an axis's cells", size, 1, 2**max_bits) for size in sizes)
 
 
-def checked_points(points: ArrayLike, shape: tuple[int, ...]) -> Cells:
+def checked_points(points: ArrayLike, shape: tuple[int, ...]) -> Ints:
     """Return cells of the universe as an (n, axes) array."""
     return _checked_coordinates("point", points, shape, slack=0)
 
 
-def _checked_ranges(lo: ArrayLike, hi: ArrayLike, shape: tuple[int, ...]) -> tuple[Cells, Cells]:
+def _checked_ranges(lo: ArrayLike, hi: ArrayLike, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
     starts = _checked_coordinates("lo", lo, shape, slack=1)
     stops = _checked_coordinates("hi", hi, shape, slack=1)
     if len(starts) != len(stops):
@@ -101,7 +101,7 @@ def _checked_ranges(lo: ArrayLike, hi: ArrayLike, shape: tuple[int, ...]) -> tup
     return starts, stops
 
 
-def _checked_coordinates(name: str, values: ArrayLike, shape: tuple[int, ...], slack: int) -> Cells:
+def _checked_coordinates(name: str, values: ArrayLike, shape: tuple[int, ...], slack: int) -> Ints:
     """Check whole numbers from 0 to the last cell plus `slack`."""
     array = np.asarray(values)
     if array.dtype.kind == "f" and not isinstance(values, np.ndarray):

@@ -1,10 +1,9 @@
 """Standard Cauchy variables on one axis."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.cauchy import add_piece_sums, dyadic_cover
-from beam_sketches.variates.base import Cells
 from beam_sketches.variates.hashed import HashedVariates
 
 _RANGES_AT_ONCE = 2**14
@@ -21,7 +20,7 @@ class Cauchy(HashedVariates):
     _max_axes = 1
     _why_no_more_axes = "Cauchy row and column sums are dependent even given their total"
 
-    def _range_sum(self, lo: Cells, hi: Cells) -> NDArray[np.float64]:
+    def _range_sum(self, lo: Ints, hi: Ints) -> Floats:
         totals = np.zeros((len(lo), self.copies))
         for start in range(0, len(lo), _RANGES_AT_ONCE):
             some = slice(start, start + _RANGES_AT_ONCE)
@@ -29,9 +28,7 @@ class Cauchy(HashedVariates):
             self._add_pieces(pieces, np.ones(len(pieces)), owners, totals[some])
         return totals
 
-    def _weighted_sum(
-        self, lo: Cells, hi: Cells, weight: NDArray[np.float64]
-    ) -> NDArray[np.float64]:
+    def _weighted_sum(self, lo: Ints, hi: Ints, weight: Floats) -> Floats:
         """Return `weight @ range_sum(lo, hi)` for checked ranges, splitting shared nodes once."""
         totals = np.zeros((1, self.copies))
         order = np.argsort(lo[:, 0], kind="stable")
@@ -44,7 +41,5 @@ class Cauchy(HashedVariates):
             self._add_pieces(distinct[kept], summed[kept], np.zeros_like(kept), totals)
         return totals.reshape(-1)
 
-    def _add_pieces(
-        self, pieces: Cells, weight: NDArray[np.float64], rows: Cells, totals: NDArray[np.float64]
-    ) -> None:
+    def _add_pieces(self, pieces: Ints, weight: Floats, rows: Ints, totals: Floats) -> None:
         add_piece_sums(pieces, weight, rows, self.bits[0], *self._hashes.expand(), totals)

@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beam_sketches.errors import SketchError
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.gaussian import add_box_sums, stream_count, term_table
-from beam_sketches.variates.base import Cells, Shape
+from beam_sketches.variates.base import Shape
 from beam_sketches.variates.hashed import HashedVariates
 
 _MAX_TOTAL_BITS = 1000
@@ -35,22 +35,18 @@ class Gaussian(HashedVariates):
     def _streams(self) -> int:
         return stream_count(self.copies)
 
-    def _range_sum(self, lo: Cells, hi: Cells) -> NDArray[np.float64]:
+    def _range_sum(self, lo: Ints, hi: Ints) -> Floats:
         # One box never meets a wavelet twice, so a small table loses nothing.
         return self._sums(lo, hi, np.ones(len(lo)), rows=len(lo), room=256)
 
-    def _weighted_sum(
-        self, lo: Cells, hi: Cells, weight: NDArray[np.float64]
-    ) -> NDArray[np.float64]:
+    def _weighted_sum(self, lo: Ints, hi: Ints, weight: Floats) -> Floats:
         """Return `weight @ range_sum(lo, hi)` for checked ranges, drawing shared wavelets once."""
         # Neighbours share wavelets, so they should be in the table at the same time.
         order = np.argsort(lo[:, np.argmax(self.bits)], kind="stable")
         room = min(len(lo) * math.prod(2 * bits + 1 for bits in self.bits), _MAX_HELD_TERMS)
         return self._sums(lo[order], hi[order], weight[order], rows=1, room=room).reshape(-1)
 
-    def _sums(
-        self, lo: Cells, hi: Cells, weight: NDArray[np.float64], rows: int, room: int
-    ) -> NDArray[np.float64]:
+    def _sums(self, lo: Ints, hi: Ints, weight: Floats, rows: int, room: int) -> Floats:
         totals = np.zeros((rows, self.copies))
         bits = np.array(self.bits, np.int64)
         add_box_sums(lo, hi, weight, bits, *self._hashes.expand(), *term_table(room), totals)

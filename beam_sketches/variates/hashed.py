@@ -5,9 +5,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beam_sketches.errors import SketchError
+from beam_sketches.kernels.arrays import Words
 from beam_sketches.kernels.hashing import expand_seed
 from beam_sketches.kernels.node_hash import PRIME
 from beam_sketches.parameters import whole_number
@@ -37,7 +37,7 @@ class NodeHash(NamedTuple):
             )
         return self
 
-    def expand(self) -> tuple[np.uint64, NDArray[np.uint64]]:
+    def expand(self) -> tuple[np.uint64, Words]:
         """Return the salt and the polynomials that the kernels take."""
         if self.independence is None:
             salt = expand_seed(self.seed, self.label, 1)[0]
@@ -46,7 +46,7 @@ class NodeHash(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def _expand_polynomials(hashes: NodeHash, terms: int) -> tuple[np.uint64, NDArray[np.uint64]]:
+def _expand_polynomials(hashes: NodeHash, terms: int) -> tuple[np.uint64, Words]:
     shape = (hashes.scales, terms, hashes.streams)
     words = expand_seed(hashes.seed, hashes.label, 1 + math.prod(shape))
     words %= PRIME

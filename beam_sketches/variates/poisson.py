@@ -5,11 +5,11 @@ import numbers
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beam_sketches.errors import SketchError
+from beam_sketches.kernels.arrays import Ints
 from beam_sketches.kernels.count_trees import fill_poisson_sums
-from beam_sketches.variates.base import MAX_BITS, Cells, Shape
+from beam_sketches.variates.base import MAX_BITS, Shape
 from beam_sketches.variates.hashed import HashedVariates
 
 
@@ -51,7 +51,7 @@ class Poisson(HashedVariates):
     def _options(self) -> dict[str, Any]:
         return {"rate": self.rate, **super()._options()}
 
-    def _range_sum(self, lo: Cells, hi: Cells) -> NDArray[np.int64]:
+    def _range_sum(self, lo: Ints, hi: Ints) -> Ints:
         if len(self.shape) == 1:
             lo, hi = np.hstack([lo, np.zeros_like(lo)]), np.hstack([hi, np.ones_like(hi)])
         bits = np.array((*self.bits, 0)[:2], np.int64)

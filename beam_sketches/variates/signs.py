@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from beam_sketches.kernels import quadratic, signs
+from beam_sketches.kernels.arrays import Ints
 from beam_sketches.kernels.hashing import expand_seed
-from beam_sketches.kernels.signs import Words
-from beam_sketches.variates.base import Cells, Shape, Variates
+from beam_sketches.variates.base import Shape, Variates
 
 
 class Signs(Variates):
@@ -34,14 +34,14 @@ class Signs(Variates):
         return 1
 
     @abstractmethod
-    def _axis_signs(self, axis: int, seeds: Words, cells: Words) -> Words:
+    def _axis_signs(self, axis: int, seeds: Ints, cells: Ints) -> Ints:
         """The signs of n cells of one axis, as (n, len(seeds))."""
 
     @abstractmethod
-    def _axis_sums(self, axis: int, seeds: Words, lo: Words, hi: Words) -> Words:
+    def _axis_sums(self, axis: int, seeds: Ints, lo: Ints, hi: Ints) -> Ints:
         """The sums over n ranges of one axis, as (n, len(seeds))."""
 
-    def _factors(self, lo: Cells, hi: Cells, copies: slice = slice(None)) -> Iterator[Words]:
+    def _factors(self, lo: Ints, hi: Ints, copies: slice = slice(None)) -> Iterator[Ints]:
         """Yield each axis's sums. A box's sum is their product."""
         for axis, seeds in enumerate(self._seeds):
             start, stop = lo[:, axis].copy(), hi[:, axis].copy()
@@ -50,7 +50,7 @@ class Signs(Variates):
             else:
                 yield self._axis_sums(axis, seeds[copies], start, stop)
 
-    def _range_sum(self, lo: Cells, hi: Cells) -> Words:
+    def _range_sum(self, lo: Ints, hi: Ints) -> Ints:
         factors = self._factors(lo, hi)
         sums = next(factors)
         rounded = sums.astype(np.float64) if sum(self.bits) > 62 else None
@@ -74,11 +74,11 @@ class BCH3(Signs):
 
     _label = "bch3"
 
-    def _axis_signs(self, axis: int, seeds: Words, cells: Words) -> Words:
+    def _axis_signs(self, axis: int, seeds: Ints, cells: Ints) -> Ints:
         linear = seeds[:, 0].copy()
         return signs.dot_signs(linear, np.zeros_like(linear), cells, cells)
 
-    def _axis_sums(self, axis: int, seeds: Words, lo: Words, hi: Words) -> Words:
+    def _axis_sums(self, axis: int, seeds: Ints, lo: Ints, hi: Ints) -> Ints:
         return signs.bch3_sums(seeds[:, 0].copy(), lo, hi)
 
 
@@ -97,16 +97,16 @@ class EH3(Signs):
         super().__init__(shape, copies, seed)
         self._scramble_keys = expand_seed(self.seed, "eh3/scramble", len(self.shape))
 
-    def _masks(self, axis: int, cells: Words) -> Words:
+    def _masks(self, axis: int, cells: Ints) -> Ints:
         if axis == 0:
             return np.zeros_like(cells)
         return signs.digit_masks(self._scramble_keys[axis], cells)
 
-    def _axis_signs(self, axis: int, seeds: Words, cells: Words) -> Words:
+    def _axis_signs(self, axis: int, seeds: Ints, cells: Ints) -> Ints:
         linear, moved = seeds[:, 0].copy(), cells ^ self._masks(axis, cells)
         return signs.dot_signs(linear, np.full_like(linear, -1), moved, signs.nonzero_digits(moved))
 
-    def _axis_sums(self, axis: int, seeds: Words, lo: Words, hi: Words) -> Words:
+    def _axis_sums(self, axis: int, seeds: Ints, lo: Ints, hi: Ints) -> Ints:
         masks = self._masks(axis, lo), self._masks(axis, hi)
         return signs.eh3_sums(seeds[:, 0].copy(), lo, hi, *masks)
 
@@ -122,11 +122,11 @@ class BCH5(Signs):
     def _seed_words(self, bits: int) -> int:
         return 2
 
-    def _axis_signs(self, axis: int, seeds: Words, cells: Words) -> Words:
+    def _axis_signs(self, axis: int, seeds: Ints, cells: Ints) -> Ints:
         linear, cubic = seeds.T.copy()
         return signs.dot_signs(linear, cubic, cells, signs.field_cubes(cells))
 
-    def _axis_sums(self, axis: int, seeds: Words, lo: Words, hi: Words) -> Words:
+    def _axis_sums(self, axis: int, seeds: Ints, lo: Ints, hi: Ints) -> Ints:
         linear, cubic = seeds.T.copy()
         return quadratic.form_sums(quadratic.bch5_forms(linear, cubic, self.bits[axis]), lo, hi)
 
@@ -142,8 +142,8 @@ class RM7(Signs):
     def _seed_words(self, bits: int) -> int:
         return bits + 1
 
-    def _axis_signs(self, axis: int, seeds: Words, cells: Words) -> Words:
+    def _axis_signs(self, axis: int, seeds: Ints, cells: Ints) -> Ints:
         return quadratic.form_signs(seeds, cells)
 
-    def _axis_sums(self, axis: int, seeds: Words, lo: Words, hi: Words) -> Words:
+    def _axis_sums(self, axis: int, seeds: Ints, lo: Ints, hi: Ints) -> Ints:
         return quadratic.form_sums(seeds, lo, hi)

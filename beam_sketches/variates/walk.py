@@ -3,20 +3,14 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from beam_sketches.errors import SketchError
+from beam_sketches.kernels.arrays import Ints
 from beam_sketches.kernels.count_trees import add_walk_sums
 from beam_sketches.kernels.hashing import expand_seed
 from beam_sketches.parameters import parse_seed, whole_number
-from beam_sketches.variates.base import (
-    MAX_BITS,
-    MAX_COPIES,
-    Cells,
-    Shape,
-    checked_points,
-    checked_shape,
-)
+from beam_sketches.variates.base import MAX_BITS, MAX_COPIES, Shape, checked_points, checked_shape
 from beam_sketches.variates.hashed import HashedVariates, NodeHash, parse_independence
 
 _MAX_WIDTH = 2**40
@@ -34,7 +28,7 @@ class RandomWalk(HashedVariates):
     _max_axes = 1
     _why_no_more_axes = "the row and column sums of signs are dependent even given their total"
 
-    def _range_sum(self, lo: Cells, hi: Cells) -> NDArray[np.int64]:
+    def _range_sum(self, lo: Ints, hi: Ints) -> Ints:
         totals = np.zeros((len(lo), self.copies), np.int64)
         add_walk_sums(lo, hi, np.array(self.bits, np.int64), *self._hashes.expand(), totals)
         return totals
@@ -74,7 +68,7 @@ class RandomWalkHash:
         words = expand_seed(self.seed, "walk hash offsets", self.copies)
         self._offsets = (words % np.uint64(self.width)).astype(np.int64)
 
-    def __call__(self, points: ArrayLike) -> NDArray[np.int64]:
+    def __call__(self, points: ArrayLike) -> Ints:
         """Return the buckets of one point (axes,) or of many (n, axes), with shape (n, copies)."""
         # With doubled coordinates every extra unit of distance makes a collision less likely.
         steps = 2 * checked_points(points, self.shape)

@@ -60,7 +60,7 @@ def test_an_empty_sketch_has_no_norm():
         (lambda: bs.CauchySketch(grid(9, 9)), "takes 1 axis"),
         (lambda: bs.CauchySketch(grid(9), 7), "smallest size that works is 8"),
         (lambda: bs.CauchySketch(grid(9)).l1_norm(confidence=0), "confidence"),
-        (lambda: bs.CauchySketch.for_error(grid(9), 1e-200), "above the limit"),
+        (lambda: bs.CauchySketch.for_error(grid(9), 1e-200), "largest size"),
     ],
 )
 def test_a_bad_parameter_is_named(make, message):

@@ -97,7 +97,7 @@ def test_independence_is_stored_and_must_match():
         (lambda: bs.GaussianCube(grid(9), 15), "smallest size that works is 16"),
         (lambda: bs.GaussianCube(grid(9)).l2_norm(confidence=1), "confidence"),
         (lambda: bs.GaussianCube.for_error(grid(9), 0, 0.1), "epsilon"),
-        (lambda: bs.GaussianCube.for_error(grid(9), 1e-200, 0.1), "above the limit"),
+        (lambda: bs.GaussianCube.for_error(grid(9), 1e-200, 0.1), "largest size"),
         (lambda: bs.GaussianCube.for_error(grid(9), 0.1, independence=3), "4 or more"),
     ],
 )

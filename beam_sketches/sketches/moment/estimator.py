@@ -12,7 +12,8 @@ import numpy as np
 
 from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate
-from beam_sketches.kernels.cosets import Floats
+from beam_sketches.kernels.arrays import Floats
+from beam_sketches.sketches.bounds import student_quantile
 
 _SERIES_TERMS = 4
 _CLEARANCE = 6
@@ -72,8 +73,6 @@ class _Levels:
 
     def interval(self, confidence: float) -> tuple[float, float, float]:
         """The moment, and its lower and upper bounds."""
-        from scipy.special import stdtrit
-
         plain, corrected, variance, slack = np.array(list(map(self._copy, range(self._copies)))).T
         if not self._first_sparse and np.ptp(plain) <= 1e-12 * plain[0]:
             # Every copy read every cell and they agree, so no two cells met.
@@ -83,7 +82,7 @@ class _Levels:
         samples = corrected if settled else plain
         value = float(samples.mean() if settled else np.median(samples))
         spread = math.sqrt(max(samples.var(ddof=1), variance.mean()) / self._copies)
-        margin = float(-stdtrit(self._copies - 1, (1 - confidence) / 2) * spread + slack.mean())
+        margin = float(student_quantile(self._copies, confidence) * spread + slack.mean())
         # A box's cells meet all at once or not at all, so the correction may not have been due.
         lower = min(value - margin, plain.mean() - margin / 2)
         upper = max(value + margin, plain.mean() + margin / 2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from beam_sketches.kernels.cosets import Floats
+from beam_sketches.kernels.arrays import Floats
 
 _FEW_BITS = 20
 _TINY = 2.0**-20

@@ -12,8 +12,7 @@ import numpy as np
 from beam_sketches.boxes import CellBoxes
 from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate, normal_quantile
-from beam_sketches.kernels.cosets import Floats
-from beam_sketches.kernels.signs import Words
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.stabbing import exact_depths
 
 
@@ -31,7 +30,7 @@ class Sample(NamedTuple):
     Workers share no random state, so every draw is seeded by a `digest` of all that led to it.
     """
 
-    cells: Words
+    cells: Ints
     mass: float
     digest: bytes
 
@@ -49,7 +48,7 @@ class Sample(NamedTuple):
         ours = _random(digest).random((len(self.cells), 1)) < self.mass / mass
         return Sample(np.where(ours, self.cells, other.cells), mass, digest)
 
-    def sorted_cells(self) -> Words:
+    def sorted_cells(self) -> Ints:
         """The cells, in the order that `Tally.over` needs."""
         return self.cells[np.argsort(self.cells[:, 0], kind="stable")]
 
@@ -61,7 +60,7 @@ class Tally(NamedTuple):
     mass: float
 
     @classmethod
-    def over(cls, events: CellBoxes, cells: Words) -> "Tally":
+    def over(cls, events: CellBoxes, cells: Ints) -> "Tally":
         """Tally events over `Sample.sorted_cells`."""
         return cls(exact_depths(cells, *events), _masses(events).sum())
 

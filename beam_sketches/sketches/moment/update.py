@@ -8,9 +8,8 @@ import numpy as np
 
 from beam_sketches.boxes import CellBoxes
 from beam_sketches.kernels import cosets
-from beam_sketches.kernels.cosets import Floats
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.hashing import expand_seed
-from beam_sketches.kernels.signs import Words
 
 _BOXES_A_STEP = 2**15
 _SPARE_DRAWS = 128
@@ -18,7 +17,7 @@ _SPARE_DRAWS = 128
 
 
 @functools.lru_cache(maxsize=16)
-def hash_columns(seed: int, bits: tuple[int, ...], copies: int) -> Words:
+def hash_columns(seed: int, bits: tuple[int, ...], copies: int) -> Ints:
     """Each copy's invertible matrix and offset, laid out for `kernels.cosets`."""
     total = sum(bits)
     words = -(-total // 64)
@@ -48,17 +47,17 @@ def _independent(vectors: list[int]) -> Iterator[int]:
 class _Pieces(NamedTuple):
     """Parts of boxes that are dyadic on the first axes and still whole on the others."""
 
-    boxes: Words
-    corners: list[Words]
+    boxes: Ints
+    corners: list[Ints]
 
 
-def add_boxes(counters: Floats, columns: Words, bits: tuple[int, ...], events: CellBoxes) -> None:
+def add_boxes(counters: Floats, columns: Ints, bits: tuple[int, ...], events: CellBoxes) -> None:
     """Add events to (copies, levels, buckets) counters."""
     copies, levels, buckets = counters.shape
     even, pending = np.zeros((copies, levels)), np.zeros((levels + 1, buckets))
     owners = np.full((copies, sum(bits)), -1)
 
-    def add(batch: CellBoxes, pieces: _Pieces, columns: Words, owners: Words) -> None:
+    def add(batch: CellBoxes, pieces: _Pieces, columns: Ints, owners: Ints) -> None:
         axis = len(pieces.corners)
         if axis == len(bits):
             corners, weight = _used_bytes(pieces.corners), batch.weight[pieces.boxes]
@@ -78,7 +77,7 @@ def add_boxes(counters: Floats, columns: Words, bits: tuple[int, ...], events: C
         counters += even[:, :, None]
 
 
-def _used_bytes(corners: list[Words]) -> tuple[cosets.Bytes, Words]:
+def _used_bytes(corners: list[Ints]) -> tuple[cosets.Bytes, Ints]:
     """The bytes of the corners that are not zero throughout, and their places."""
     used = np.array([np.bitwise_or.reduce(corner) for corner in corners], "<i8")
     places = np.flatnonzero(used.view(np.uint8))
@@ -88,7 +87,7 @@ def _used_bytes(corners: list[Words]) -> tuple[cosets.Bytes, Words]:
     return rows, places
 
 
-def _split(pieces: _Pieces, lo: Words, hi: Words) -> Iterator[_Pieces]:
+def _split(pieces: _Pieces, lo: Ints, hi: Ints) -> Iterator[_Pieces]:
     """Cut pieces along the next axis into aligned runs, and yield those of 1, 2, 4, ... cells."""
     first, end = lo[pieces.boxes], hi[pieces.boxes]
     level = 0

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from beam_sketches.kernels.count_rows import Floats
+from beam_sketches.kernels.arrays import Floats
 
 # Under an aligned box all counters can have one size, and an error is that size plus the cell's own
 # depth. A bare quantile would then fall just short for many cells at once.

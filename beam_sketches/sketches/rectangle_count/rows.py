@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_sketches.kernels.count_rows import Floats, hash_words
+from beam_sketches.kernels.arrays import Floats, Ints
+from beam_sketches.kernels.count_rows import hash_words
 from beam_sketches.kernels.hashing import expand_seed
-from beam_sketches.kernels.signs import Words, digit_masks
+from beam_sketches.kernels.signs import digit_masks
 
 
 class Scramble:
@@ -18,29 +19,29 @@ class Scramble:
     def __init__(self, seed: int, ndim: int) -> None:
         self._keys = expand_seed(seed, "rectangle_count/scramble", ndim)
 
-    def masks(self, axis: int, cells: Words) -> Words:
+    def masks(self, axis: int, cells: Ints) -> Ints:
         """What each coordinate is XORed with."""
         return digit_masks(self._keys[axis], np.ascontiguousarray(cells))
 
-    def words(self, cells: Words) -> Words:
+    def words(self, cells: Ints) -> Ints:
         """Scramble (n, d) cells."""
         return cells ^ self._all_masks(cells)
 
-    def cells(self, words: Words) -> Words:
+    def cells(self, words: Ints) -> Ints:
         """Undo `words`. A digit's mask depends on those above, so each pass mends one digit."""
         cells = np.zeros_like(words)
         while not np.array_equal(cells, mended := words ^ self._all_masks(cells)):
             cells = mended
         return cells
 
-    def _all_masks(self, cells: Words) -> Words:
+    def _all_masks(self, cells: Ints) -> Ints:
         return np.stack([self.masks(*column) for column in enumerate(cells.T)], axis=1)
 
 
 class Rows(NamedTuple):
     """Rows of signed buckets. `seeds` is (rows, axes, 1 + log2 buckets)."""
 
-    seeds: Words
+    seeds: Ints
 
     @classmethod
     def draw(cls, seed: int, label: str, rows: int, ndim: int, buckets: int) -> "Rows":
@@ -50,7 +51,7 @@ class Rows(NamedTuple):
         # No coordinate has bit 62.
         return cls(words.view(np.int64).reshape(shape) & ~(1 << 62))
 
-    def with_bit_tests(self, bits: Words) -> "Rows":
+    def with_bit_tests(self, bits: Ints) -> "Rows":
         """Each row, then for every bit of a word a copy that flips the sign where it is set."""
         flips = np.zeros((1 + bits.sum(), *self.seeds.shape[1:]), np.int64)
         places = [(axis, bit) for axis, count in enumerate(bits) for bit in range(count)]
@@ -58,14 +59,14 @@ class Rows(NamedTuple):
             flips[row, axis, 0] = 1 << bit
         return Rows((self.seeds[:, None] ^ flips).reshape(-1, *flips.shape[1:]))
 
-    def codes(self, row: int, words: Words) -> Words:
+    def codes(self, row: int, words: Ints) -> Ints:
         """For (n, d) words, twice the bucket, plus one where the sign is negative."""
         codes = np.zeros(len(words), np.int64)
         for seeds, column in zip(self.seeds[row], words.T, strict=True):
             codes ^= hash_words(seeds, np.ascontiguousarray(column))
         return codes
 
-    def read(self, counters: Floats, words: Words) -> Floats:
+    def read(self, counters: Floats, words: Ints) -> Floats:
         """Each row's estimate of each cell, as (rows, n)."""
         readings = np.empty((len(counters), len(words)))
         for row, table in enumerate(counters):
@@ -73,14 +74,14 @@ class Rows(NamedTuple):
             readings[row] = table[codes >> 1] * (1 - 2 * (codes & 1))
         return readings
 
-    def add(self, counters: Floats, words: Words, weight: Floats) -> None:
+    def add(self, counters: Floats, words: Ints, weight: Floats) -> None:
         """Add a weight to each of some single cells."""
         for row, table in enumerate(counters):
             codes = self.codes(row, words)
             np.add.at(table, codes >> 1, weight * (1 - 2 * (codes & 1)))
 
 
-def xor_span(generators: Words) -> Words:
+def xor_span(generators: Ints) -> Ints:
     """Entry t is the XOR of the generators picked by the bits of t."""
     span = np.zeros((1 << len(generators), *generators.shape[1:]), np.int64)
     for bit, generator in enumerate(generators):

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_sketches.kernels.count_rows import Floats
-from beam_sketches.kernels.signs import Words
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.sketches.rectangle_count.noise import Noise
 from beam_sketches.sketches.rectangle_count.rows import Rows, Scramble, xor_span
 
@@ -39,9 +38,9 @@ class _Step(NamedTuple):
     """How one more row narrows a partial solution, by the change that it asks of the bucket."""
 
     row: int
-    conflicts: Words
+    conflicts: Ints
     """Zero where the change can be made while the earlier rows keep their buckets."""
-    moves: Words
+    moves: Ints
     """What to XOR into the solution to make it."""
 
 
@@ -168,7 +167,7 @@ class Search:
             self._solvers[first] = None if len(free) else steps
         return self._solvers[first]
 
-    def _eliminate(self, row: int, free: Words) -> tuple[_Step, Words]:
+    def _eliminate(self, row: int, free: Ints) -> tuple[_Step, Ints]:
         """Gaussian elimination over GF(2). Also returns the moves that the row leaves free."""
         width = self.residual.shape[1].bit_length() - 1
         zero = np.zeros((width, free.shape[1]), np.int64)
@@ -185,9 +184,9 @@ class Search:
                 moves[has_bit] ^= moves[pivot]
         return _Step(row, xor_span(changes[-width:]), xor_span(moves[-width:])), moves[unused]
 
-    def _solutions(self, steps: list[_Step], large: list[Words]) -> Words | None:
+    def _solutions(self, steps: list[_Step], large: list[Ints]) -> Ints | None:
         """The words with a large bucket in every step's row, or None if they are too many."""
-        words: Words = self._origin
+        words: Ints = self._origin
         for step in steps:
             wanted = large[step.row][np.argsort(step.conflicts[large[step.row]])]
             tally = np.bincount(step.conflicts[wanted], minlength=len(step.conflicts))
@@ -215,7 +214,7 @@ class Search:
             self._admit(self._origin | (signs[1:] != signs[0]).T @ self._units, test)
         return True
 
-    def _admit(self, words: Words, test: _Test) -> None:
+    def _admit(self, words: Ints, test: _Test) -> None:
         """Move the candidates that pass from the counters to the cells found."""
         misses = np.zeros(len(words), np.int64)
         for row, table in enumerate(self.residual):
@@ -242,7 +241,7 @@ class Search:
         self._subtract(self.words[~real], -self.depths[~real])
         self.words, self.depths = self.words[real], self.depths[real]
 
-    def _subtract(self, words: Words, depths: Floats) -> None:
+    def _subtract(self, words: Ints, depths: Floats) -> None:
         self._rows.add(self.residual, words, -depths)
         if self._bit_tests is not None:
             self._bit_tests.rows.add(self._bit_tests.counters, words, -depths)

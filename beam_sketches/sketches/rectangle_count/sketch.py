@@ -10,9 +10,10 @@ from beam_sketches.boxes import CellBoxes
 from beam_sketches.domain import Domain, axis_bits, user_corner
 from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate
-from beam_sketches.kernels.signs import Words
-from beam_sketches.parameters import MAX_SIZE, format_size, probability
+from beam_sketches.kernels.arrays import Ints
+from beam_sketches.parameters import MAX_SIZE, probability
 from beam_sketches.placement import place_queries
+from beam_sketches.sketches import bounds
 from beam_sketches.sketches.base import Counters, Sketch
 from beam_sketches.sketches.rectangle_count.noise import Noise, median_failure
 from beam_sketches.sketches.rectangle_count.rows import Rows, Scramble
@@ -79,10 +80,7 @@ class RectangleCountSketch(Sketch):
                 size = 8 * rows * buckets * (2 if search else 1)
                 if smallest <= size <= MAX_SIZE and median_failure(rows, chance) <= delta:
                     return cls(domain, size, seed, search=search)
-        raise SketchError(
-            f"epsilon {epsilon:g} and delta {delta:g} need more than the largest size, "
-            f"{format_size(MAX_SIZE)}"
-        )
+        bounds.refuse_error(epsilon, delta)
 
     def point(self, cell: Any, *, confidence: float = 0.95) -> Estimate:
         """The depth of one cell (d,) or many (n, d). A cell outside the domain has depth zero."""
@@ -181,7 +179,7 @@ class RectangleCountSketch(Sketch):
     def _main(self) -> Counters:
         return self._tables(self._state())[0].counters
 
-    def _depths(self, cells: Words) -> Counters:
+    def _depths(self, cells: Ints) -> Counters:
         readings = self._rows.read(self._main(), self._scramble.words(cells))
         return np.asarray(np.median(readings, axis=0))
 

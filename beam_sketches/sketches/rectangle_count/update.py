@@ -13,8 +13,8 @@ import numpy as np
 
 from beam_sketches.boxes import CellBoxes
 from beam_sketches.kernels import count_rows
-from beam_sketches.kernels.count_rows import Floats
-from beam_sketches.kernels.signs import Words, eh3_sums
+from beam_sketches.kernels.arrays import Floats, Ints
+from beam_sketches.kernels.signs import eh3_sums
 from beam_sketches.sketches.rectangle_count.rows import Rows, Scramble, xor_span
 
 # These three bound the memory of one step.
@@ -67,9 +67,9 @@ def _depth(side: int) -> int:
 class _Blocks(NamedTuple):
     """One axis of some boxes, as blocks."""
 
-    starts: Words
-    words: Words
-    marks: Words
+    starts: Ints
+    words: Ints
+    marks: Ints
     """XORed into a block's code: its sign in the sum, and on the last axis its level's table."""
 
     @property
@@ -105,14 +105,14 @@ def add_by_blocks(
 class _RowAdder:
     """Adds blocks to one row by Horner's rule, so only one table an axis and level is alive."""
 
-    def __init__(self, axes: list[_Blocks], seeds: Words, weight: Floats) -> None:
+    def __init__(self, axes: list[_Blocks], seeds: Ints, weight: Floats) -> None:
         self._axes, self._seeds, self._weight = axes, seeds, weight
         self._codes = [
             count_rows.hash_words(words, blocks.words) ^ blocks.marks
             for words, blocks in zip(seeds, axes, strict=True)
         ]
 
-    def add(self, out: Floats, axis: int, boxes: Words, codes: Words) -> None:
+    def add(self, out: Floats, axis: int, boxes: Ints, codes: Ints) -> None:
         """Add parts of boxes, whose earlier axes have the given codes, across the later axes."""
         blocks, block_codes = self._axes[axis], self._codes[axis]
         last = axis == len(self._axes) - 1
