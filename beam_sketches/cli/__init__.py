@@ -129,6 +129,6 @@ def _describe(error: Exception) -> str:
 
 
 def _complain(message: str) -> None:
-    from beam_sketches.cli.output import printable
+    from beam_sketches.cli.output import warn
 
-    print(f"beam-sketches: {printable(message)}", file=sys.stderr)
+    warn(message)

@@ -3,7 +3,6 @@
 import argparse
 import inspect
 import itertools
-import sys
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +11,13 @@ import numpy as np
 from beam_sketches.cli import axis_flags, stored
 from beam_sketches.cli.arguments import Parser, UsageError, add_reading_flags, read_options
 from beam_sketches.cli.corners import parse_box, parse_region
-from beam_sketches.cli.output import Row, add_output_flags
+from beam_sketches.cli.output import Row, add_output_flags, warn
 from beam_sketches.cli.questions import KEYWORDS, QUESTIONS, Question, add_question_flags, flags_of
 from beam_sketches.domain import Domain
 from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate, format_number
 from beam_sketches.readers.families import Member
+from beam_sketches.readers.names import list_columns
 from beam_sketches.sketches.base import Sketch
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class Examiner:
         if question.takes and type(answer) is Estimate:
             row["argument"] = given
         if not getattr(answer, "complete", True):
-            print(f"beam-sketches: {_MISSED.format(format_number(answer.floor))}", file=sys.stderr)
+            warn(_MISSED.format(format_number(answer.floor)))
         return [row | found for found in _rows(answer, sketch.domain)]
 
     def _call(self, sketch: Sketch, question: Question, *arguments: Any) -> Any:
@@ -118,7 +118,9 @@ class Examiner:
         """No query is dropped: a key with no sketch had no events, so it has an empty one."""
         assert self._file is not None
         absent = self._rows_of.keys() - {member.key for member in self._members}
-        for key in sorted(key for key in absent if key is not None and not self._args.key):
+        if keys := sorted(key for key in absent if key is not None and not self._args.key):
+            warn(f"these keys have no sketch, and are answered as empty: {list_columns(keys)}")
+        for key in keys:
             yield from self._ask_rows(Member(key), sketch._blank(), self._file)
 
     def _ask_rows(self, member: Member, sketch: Sketch, file: "QueryFile") -> Iterator[Row]:

@@ -15,7 +15,7 @@ from beam_sketches.cli import axis_flags, domain_flags, locations, pipeline, pro
 from beam_sketches.cli.arguments import Parser, UsageError, add_reading_flags, read_options
 from beam_sketches.cli.drafts import Draft, replacing, write_member
 from beam_sketches.cli.info import describe_axes
-from beam_sketches.cli.output import printable, spreadsheet_text
+from beam_sketches.cli.output import counted, printable, spreadsheet_text
 from beam_sketches.cli.survey import survey
 from beam_sketches.coordinates import MICROSECOND
 from beam_sketches.domain import Domain
@@ -92,14 +92,17 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_rejects_path(args: argparse.Namespace, sources: Sequence[Source]) -> None:
-    if args.rejects is None or locations.is_url(args.rejects):
+    if args.rejects in (None, "/dev/stdout", "/dev/stderr") or locations.is_url(args.rejects):
         return
     path = os.path.realpath(args.rejects)
     taken = {os.path.realpath(name) for name in (args.output, *(file.path for file in sources))}
     if path in taken or os.path.dirname(path) == os.path.realpath(args.output):
         raise UsageError(f"--rejects {args.rejects} is an input, or is in the output")
-    if os.path.isdir(path) or not os.path.isdir(os.path.dirname(path)):
+    if args.rejects == "-" or os.path.isdir(path) or not os.path.isdir(os.path.dirname(path)):
         raise UsageError(f"--rejects {args.rejects}: expected a file in a folder that exists")
+    # In `--rejects *.csv`, the shell puts a file of data here.
+    if os.path.isfile(path) and not locations.may_replace(path, ",".join(BadRow._fields).encode()):
+        raise UsageError(f"--rejects {args.rejects} holds no rejected rows, so it is not replaced")
 
 
 def _tables(
@@ -181,12 +184,16 @@ def _finish(args: argparse.Namespace, draft: Draft, empty: Sketch) -> list[str]:
     """Complete the draft, write the rejects file, and return what to tell the user."""
     names = draft.names()
     counts = [json.loads(draft.read(name)) for name in names if name.startswith("counts-")]
-    accepted, clipped = (sum(count[index] for count in counts) for index in (0, 1))
+    accepted, clipped, hollow = (sum(count[index] for count in counts) for index in range(3))
     notes = [f"{clipped:,} of the rows reached outside the domain"] if clipped else []
+    if hollow:
+        notes.append(f"{hollow:,} of the rows added nothing, as LO equals HI; LO..=HI includes HI")
+    if passed := [word.partition("=")[0] for word in args.beam_flags if word.startswith("--")]:
+        notes.append(f"passed to Beam: {' '.join(passed)}")
     notes += _lookalike_keys(draft, names)
     if args.rejects is not None:
         rejected = _write_rejects(args.rejects, draft)
-        notes.append(f"{rejected:,} {'row' if rejected == 1 else 'rows'} rejected: {args.rejects}")
+        notes.append(f"{counted(rejected, 'row')} rejected: {args.rejects}")
         if rejected and not accepted:
             raise SketchError(f"all {rejected:,} rows are bad: {args.rejects} says why")
     if not (sketches := sum(name.endswith(SUFFIX) for name in names)):
@@ -197,7 +204,7 @@ def _finish(args: argparse.Namespace, draft: Draft, empty: Sketch) -> list[str]:
         return notes[-1:] if args.rejects is not None and rejected else []
     what = f"{sketches:,} x " * draft.family + f"{type(empty).__name__}, {format_size(empty.size)}"
     axes = [f"  {line}" for line in describe_axes(empty.domain)]
-    return [f"{args.output}: {what}, from {accepted:,} rows", *axes, *notes]
+    return [f"{args.output}: {what}, from {counted(accepted, 'row')}", *axes, *notes]
 
 
 def _lookalike_keys(draft: Draft, names: Sequence[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Query boxes: from the command line, and from inclusive ends to the half-open ones of queries."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -56,6 +57,8 @@ def _ends(span: Span, axis: Axis, options: ReadOptions, cell: bool) -> tuple[Col
             raise UsageError(f"axis {span.name!r} holds labels, so it needs one label, not a range")
         return np.array([span.lo], object), np.array([span.lo], object), True
     if span.hi is None:
+        if kind != "time" and re.search("[, ]", span.lo):
+            raise UsageError(f"{span.lo}: write a range as LO..HI, and one value with no separator")
         lo, hi = (parse_value(span.lo, kind, options, last=last) for last in (False, True))
         if cell and lo != hi:
             raise UsageError(f"{span.lo} is a block of cells: ask for its --range-sum")

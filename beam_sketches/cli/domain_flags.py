@@ -5,7 +5,7 @@ import contextlib
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
@@ -16,6 +16,7 @@ from beam_sketches.cli.arguments import UsageError
 from beam_sketches.cli.axis_flags import per_axis
 from beam_sketches.cli.spans import Span, parse_span, parse_value
 from beam_sketches.domain import Domain
+from beam_sketches.errors import SketchError
 from beam_sketches.readers import numerals, times
 from beam_sketches.readers.layout import AxisColumns, Layout
 from beam_sketches.readers.options import UNITS, Ambiguous, Kind, ReadOptions
@@ -80,7 +81,13 @@ def choose_domain(
     layout.check(kinds)
     unknown = any(draft.bounds is None and draft.kind != "label" for draft in drafts)
     extents = survey(kinds) if unknown else [(None, None)] * len(drafts)
-    axes = [_axis(draft, extent, options) for draft, extent in zip(drafts, extents, strict=True)]
+    axes = []
+    for draft, extent in zip(drafts, extents, strict=True):
+        try:
+            axes.append(_axis(draft, extent, options))
+        except SketchError as error:
+            advice = "" if draft.bounds else "; see --bounds, with --clip or --rejects"
+            raise type(error)(f"axis {draft.columns.name!r}: {error}{advice}") from error
     for flag, types in (("cells", (FloatAxis, CategoryAxis)), ("step", (TimeAxis,))):
         for name in flags[flag]:
             meant = axes if name is None else [axes[names.index(name)]]
@@ -129,6 +136,14 @@ def _draft(
     if kind == "label" and axis.name in flags["bounds"]:
         raise UsageError(f"axis {axis.name!r} holds labels, which have no bounds: see --type")
     dated = kind == "time" and axis.duration is None and _all_midnight(texts, options)
+    if dated and options.timezone is not None:
+        # Days in a zone differ in length, so they are no cells.
+        if axis.hi and axis.inclusive and not given["step"]:
+            raise UsageError(
+                f"axis {axis.name!r}: an inclusive date in a zone covers only its first step: "
+                "leave out --timezone to count whole days, or give --step"
+            )
+        dated = False
     step = parse_length("--step", given["step"] or ("1d" if dated else "1min"))
     return _Draft(axis, kind, bounds, given["cells"], step)
 
@@ -160,9 +175,7 @@ def _has_fraction(texts: Iterable[str], decimal: str | None) -> bool:
 
 
 def _all_midnight(texts: Sequence[str], options: ReadOptions) -> bool:
-    if options.timezone is not None:
-        return False
-    midnights = 0
+    options, midnights = replace(options, timezone=None), 0
     for text in texts:
         with contextlib.suppress(ValueError, Ambiguous):
             if times.parse_time(text, options) % UNITS["d"]:

@@ -6,11 +6,15 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 from beam_sketches.cli import locations
+from beam_sketches.cli.arguments import UsageError
 from beam_sketches.errors import SketchError
 from beam_sketches.readers.families import Member, is_family_file
 from beam_sketches.storage import MAGIC
+
+_FLUSHES_AT_ONCE = 16
 
 
 class Draft:
@@ -22,6 +26,8 @@ class Draft:
 
     def __init__(self, target: str, family: bool) -> None:
         self.target, self.family = target, family
+        if target in ("", "-"):
+            raise UsageError("-o needs the name of a file or a folder; /dev/stdout is one")
         suffix = f".draft-{uuid.uuid4().hex[:12]}"
         if locations.is_url(target):
             self.folder = target.rstrip("/") + suffix
@@ -51,10 +57,8 @@ class Draft:
             raise SketchError(f"{self.target} is a file, but a family of sketches needs a folder")
         elif not self.family and self.target.endswith(os.sep):
             raise SketchError(f"{self.target} names a folder, but the result is one sketch")
-        elif os.path.isfile(self.target):
-            with open(self.target, "rb") as file:
-                if not MAGIC.startswith(file.read(len(MAGIC))):
-                    raise SketchError(f"{self.target} is no sketch, so it is not replaced")
+        elif os.path.isfile(self.target) and not locations.may_replace(self.target, MAGIC):
+            raise SketchError(f"{self.target} is no sketch, so it is not replaced")
 
     def names(self) -> list[str]:
         """Every file written so far."""
@@ -75,6 +79,9 @@ class Draft:
             for name in names:
                 if not is_family_file(name):
                     os.remove(os.path.join(self.folder, name))
+            # A disk serves flushes that arrive together with one write of its journal.
+            with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as pool:
+                list(pool.map(_flush, (os.path.join(self.folder, name) for name in self.names())))
             self._swap_folders()
 
     def _commit_file_by_file(self, names: Sequence[str]) -> None:
@@ -116,6 +123,15 @@ def replacing(target: str, *, family: bool) -> Iterator[Draft]:
 
 
 def write_member(folder: str, member: Member, sketch_bytes: bytes) -> None:
-    """Write one sketch into a draft's folder."""
+    """Write one sketch into a draft's folder. Nothing reads it, or flushes it, until the commit."""
     for name, data in member.files(sketch_bytes):
-        locations.write(locations.join(folder, name), data)
+        if locations.is_url(folder):
+            locations.write(locations.join(folder, name), data)
+        else:
+            with open(os.path.join(folder, name), "wb") as file:
+                file.write(data)
+
+
+def _flush(path: str) -> None:
+    with open(path, "ab", buffering=0) as file:
+        os.fsync(file.fileno())

@@ -4,7 +4,14 @@ import argparse
 from typing import Any
 
 from beam_sketches.cli import locations, stored
-from beam_sketches.cli.output import Row, add_output_flags, printable, time_text, write_rows
+from beam_sketches.cli.output import (
+    Row,
+    add_output_flags,
+    counted,
+    printable,
+    time_text,
+    write_rows,
+)
 from beam_sketches.cli.questions import flags_of
 from beam_sketches.domain import Domain
 from beam_sketches.parameters import format_size
@@ -44,7 +51,7 @@ def describe_axes(domain: Domain) -> list[str]:
     for name, axis in domain.items():
         kind = axis._spec()["type"]
         step = f" of {axis.step}" if hasattr(axis, "step") else ""
-        cells = "" if kind == "category" else f", {axis.cells:,} cells{step}"
+        cells = "" if kind == "category" else f", {counted(axis.cells, 'cell')}{step}"
         lines.append(printable(f"{name}: {kind} {axis}{cells}"))
     return lines
 

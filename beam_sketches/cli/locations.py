@@ -98,6 +98,12 @@ def read(path: str) -> bytes:
     return bytes(remote().read(path)) if is_url(path) else Path(path).read_bytes()
 
 
+def may_replace(path: str, start: bytes) -> bool:
+    """Whether a local file is empty, or starts as those do that would be written there."""
+    with open(path, "rb") as file:
+        return start.startswith(file.read(len(start)))
+
+
 def write(path: str, data: bytes) -> None:
     """Write a file in one step."""
     if is_url(path):

@@ -1,9 +1,11 @@
 """beam-sketches merge"""
 
 import argparse
+import os
 
 from beam_sketches.cli import locations, stored
 from beam_sketches.cli.drafts import replacing, write_member
+from beam_sketches.cli.output import warn
 from beam_sketches.readers.families import Member
 
 
@@ -24,3 +26,6 @@ def run(args: argparse.Namespace) -> None:
             first = first or (total._blank(), files[0])
             stored.check_alike(first[0], total, first[1], files[0])
             write_member(draft.folder, member, total.to_bytes())
+    # Right for a running total, but a second `merge *.sketch` would count everything twice.
+    if os.path.realpath(args.output) in map(os.path.realpath, paths) and len(paths) > 1:
+        warn(f"{args.output} was also an input, so what it held is part of the sum")

@@ -41,6 +41,16 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as '1 row' or '1,200 rows'."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def warn(message: str) -> None:
+    """Write one line to standard error."""
+    print(f"beam-sketches: {printable(message)}", file=sys.stderr)
+
+
 def spreadsheet_text(text: str) -> str:
     """Text that no spreadsheet runs as a formula. Dropping one leading ' gives it back."""
     return f"'{text}" if _FORMULA.match(text) else text

@@ -10,7 +10,7 @@ import sys
 import uuid
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import apache_beam as beam
 import numpy as np
@@ -18,6 +18,7 @@ from apache_beam.options import pipeline_options
 
 from beam_sketches import errors
 from beam_sketches.cli import locations, progress
+from beam_sketches.cli.arguments import UsageError
 from beam_sketches.cli.drafts import write_member
 from beam_sketches.coordinates import EPOCH, MICROSECOND
 from beam_sketches.readers.events import Batch
@@ -32,15 +33,22 @@ Group = tuple[str, int]
 """A key, or empty text, and a window's number, or zero."""
 
 
+class _BeamParser(pipeline_options._BeamArgumentParser):  # type: ignore[misc]
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"Beam refuses its {message}")
+
+
 @functools.cache
+def _beam_parser() -> Any:
+    parser = _BeamParser(add_help=False, allow_abbrev=False, conflict_handler="resolve")
+    for options in pipeline_options.PipelineOptions.__subclasses__():
+        options._add_argparse_args(parser)
+    return parser
+
+
 def beam_flags() -> dict[str, bool]:
     """Each of Beam's flags, and whether it takes a value."""
-    flags: dict[str, bool] = {}
-    for options in pipeline_options.PipelineOptions.__subclasses__():
-        parser = pipeline_options._BeamArgumentParser(add_help=False)
-        options._add_argparse_args(parser)
-        flags |= {flag: act.nargs != 0 for act in parser._actions for flag in act.option_strings}
-    return flags
+    return {flag: act.nargs != 0 for act in _beam_parser()._actions for flag in act.option_strings}
 
 
 def split_off_beam_flags(argv: Sequence[str], ours: Collection[str]) -> tuple[list[str], list[str]]:
@@ -56,6 +64,12 @@ def split_off_beam_flags(argv: Sequence[str], ours: Collection[str]) -> tuple[li
             beams += [token, next(tokens, "")] if known[flag] and not has_value else [token]
         else:
             mine.append(token)
+    # Beam would print its whole usage for a bad value, and pass over a word that it cannot place.
+    unknown = _beam_parser().parse_known_args(beams)[1]
+    for before, word in zip(["", *unknown], unknown, strict=False):
+        is_value = before.startswith("--") and "=" not in before
+        if word.partition("=")[0] in ours or not (word.startswith("--") or is_value):
+            raise UsageError(f"{word} is not for Beam, so it must come before --")
     return mine, beams
 
 
@@ -91,7 +105,7 @@ class GroupBoxesFn(read_boxes.ReadPiecesFn):
     plan: Plan
 
     def process(self, element: Any) -> Iterator[Any]:
-        self._counts = np.zeros(2, np.int64)
+        self._counts = np.zeros(3, np.int64)
         yield from super().process(element)
         # Named after the piece, so that a retry replaces it. Not every runner has metrics.
         source, piece = element
@@ -100,7 +114,7 @@ class GroupBoxesFn(read_boxes.ReadPiecesFn):
         locations.write(locations.join(self.plan.draft, name), counts)
 
     def emit(self, batch: Batch) -> Iterator[Any]:
-        self._counts += (batch.accepted, batch.clipped)
+        self._counts += (batch.accepted, batch.clipped, batch.count_empty())
         progress.report(self.plan.progress_path, batch.accepted + len(batch.bad_rows))
         if not self.plan.keyed and self.plan.window is None:
             yield ("", 0), batch.boxes

@@ -7,7 +7,7 @@ import numpy as np
 
 from beam_sketches.boxes import stack_columns
 from beam_sketches.cli import axis_flags, locations
-from beam_sketches.cli.arguments import read_options
+from beam_sketches.cli.arguments import UsageError, read_options
 from beam_sketches.cli.corners import half_open
 from beam_sketches.domain import Domain
 from beam_sketches.errors import InvalidEvent, SketchError
@@ -36,6 +36,8 @@ class QueryFile(NamedTuple):
 def read_query_file(args: argparse.Namespace, domain: Domain, keyed: bool) -> QueryFile:
     """Read `--queries`. For a `keyed` family, a key column sends each query to one key."""
     options, axes = read_options(args), axis_flags.axis_columns(args.axis, args.inclusive)
+    if args.key_column and not keyed:
+        raise UsageError("--key-column needs a family with keys, which are not summed over")
     with locations.event_files([args.queries]) as sources:
         table = open_table(sources[0], options, Layout(tuple(axes)).names)
         if len(sources) > 1 or table is None:

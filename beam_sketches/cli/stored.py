@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from beam_sketches.cli import locations
-from beam_sketches.cli.arguments import UsageError
+from beam_sketches.cli.arguments import UsageError, read_options
 from beam_sketches.cli.output import Row
 from beam_sketches.cli.spans import parse_value
 from beam_sketches.errors import CorruptSketch, IncompatibleSketches, SketchError
@@ -92,8 +92,8 @@ def _is_chosen(member: Member, args: argparse.Namespace) -> bool:
     start, end = member.window
     at: Any
     if isinstance(start, datetime):
-        zoned = ReadOptions(timezone=getattr(args, "timezone", None))
-        at = parse_value(args.window, "time", zoned).astype("M8[us]").item().replace(tzinfo=UTC)
+        options = read_options(args) if hasattr(args, "timezone") else ReadOptions()
+        at = parse_value(args.window, "time", options).astype("M8[us]").item().replace(tzinfo=UTC)
     else:
         at = parse_value(args.window, "int", ReadOptions())
     return bool(start <= at < end)

@@ -37,6 +37,16 @@ class Batch(NamedTuple):
     accepted: int
     clipped: int
 
+    def count_empty(self) -> int:
+        """How many of the rows are boxes that end where they start, and so cover no cell."""
+        source = self.source
+        sides = zip(source.lo, source.hi, np.atleast_1d(self.boxes.inclusive), strict=True)
+        empty = np.zeros_like(source.bad)
+        for lo, hi, inclusive in sides:
+            if not inclusive:
+                empty |= lo == hi
+        return int(np.count_nonzero(empty & ~source.bad))
+
     def for_boxes(self, column: Column) -> Column:
         """A column of the chunk, with one value a box."""
         return column if self.rows is None else column[self.rows]

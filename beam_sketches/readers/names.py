@@ -55,5 +55,7 @@ def _advice(name: str, found: Sequence[str]) -> str:
         return " (these are not UTF-8: give the file's encoding, such as --encoding cp1252)"
     if any(re.fullmatch(r"[-+]?[0-9][-0-9.,:/ TZ]*", other.strip()) for other in found):
         return " (if the file has no header, name its columns with --names)"
+    if len(found) == 1 and has_column(name, re.split(r"[^\w.-]+", found[0])):
+        return " (name the character between them with --delimiter, such as --delimiter space)"
     close = difflib.get_close_matches(name, [other[:100] for other in found[:1000]], 1)
     return f" (did you mean {close[0]!r}?)" if close else ""

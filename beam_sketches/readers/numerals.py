@@ -6,6 +6,7 @@ Each function raises ValueError with the words that follow the value in a messag
 import ipaddress
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable
 from decimal import Decimal
 
@@ -45,12 +46,24 @@ def is_number(text: str) -> bool:
     return bool(_readings(text))
 
 
-def shown_decimal_mark(texts: Iterable[str]) -> str | None:
-    """The decimal mark that some of the numbers need, unless others need the other."""
-    marked = (text for text in texts if "." in text or "," in text)
-    fits = [_readings(text) for text in marked if not ADDRESS.fullmatch(text.strip())]
-    needed = {mark for readings in fits if len(readings) == 1 for mark in readings}
-    return needed.pop() if len(needed) == 1 else None
+def shown_decimal_mark(texts: Iterable[str], default: str | None) -> str | None:
+    """The decimal mark that some of the numbers need, unless others need the other.
+
+    `default` is what the delimiter suggests, where None suggests a comma. A few numbers do not
+    overrule it against many: one stray 1.5 must not turn every 1,250 into a thousand and more.
+    """
+    marked = Counter(text for text in texts if "." in text or "," in text)
+    usual, needed, doubtful = "." if default else ",", Counter[str](), 0
+    for text, count in marked.items():
+        readings = {} if ADDRESS.fullmatch(text.strip()) else _readings(text)
+        if len(readings) == 1:
+            needed[readings.popitem()[0]] += count
+        elif readings and usual in text:
+            doubtful += count
+    if len(needed) != 1:
+        return default
+    mark, count = needed.popitem()
+    return mark if mark == usual or count >= doubtful else None
 
 
 def parse_exact(text: str, decimal: str | None) -> Decimal:

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from beam_sketches.coordinates import INT_LIMIT, Column, Mask
+from beam_sketches.errors import SketchError
 from beam_sketches.readers import numerals, times
 from beam_sketches.readers.layout import AxisColumns, Layout
 from beam_sketches.readers.names import find_columns
@@ -115,12 +116,18 @@ def _holds_slashes(array: Any) -> bool:
 
 def settle_decimal(table: Table, numeric: Sequence[str]) -> str | None:
     """The decimal mark: as the format fixes it, as given, or as the first rows show it."""
-    if table.fixed_decimal:
+    given = table.options.decimal
+    if table.fixed_decimal and given == ",":
+        if any("," in text for text in _first_values(table, numeric)):
+            raise SketchError(f"{table.source.label}: --decimal , is only for CSV and TSV")
         return table.decimal
-    if table.options.decimal is not None or not numeric:
-        return table.options.decimal or table.decimal
-    texts = {text for column in table.sample(numeric).values() for text in column}
-    return numerals.shown_decimal_mark(texts) or table.decimal
+    if table.fixed_decimal or given is not None or not numeric:
+        return given or table.decimal
+    return numerals.shown_decimal_mark(_first_values(table, numeric), table.decimal)
+
+
+def _first_values(table: Table, names: Sequence[str]) -> list[str]:
+    return [text for column in table.sample(names).values() for text in column] if names else []
 
 
 def _shown_date_order(table: Table, names: Sequence[str]) -> str | None:

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from beam_sketches.errors import SketchError
 from beam_sketches.readers.blocks import Block, Quoting, count_lines, cut_blocks, first_lines
-from beam_sketches.readers.options import BadRow, Kind, ReadOptions
+from beam_sketches.readers.options import POINT_UNLESS_SHOWN, BadRow, Kind, ReadOptions
 from beam_sketches.readers.streams import Source, TextStream
 from beam_sketches.readers.values import as_text
 
@@ -58,7 +58,7 @@ class Table(ABC):
     fixed_decimal: ClassVar[bool] = True
     default_key: ClassVar[str | None] = None
     default_axes: Sequence[tuple[str, str, str, bool]] = ()
-    decimal: str | None = "."
+    decimal: str | None = POINT_UNLESS_SHOWN
     found: Sequence[str]
 
     def __init__(self, source: Source, options: ReadOptions) -> None:

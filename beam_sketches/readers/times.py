@@ -176,6 +176,8 @@ def parse_duration(text: str, options: ReadOptions) -> int:
             raise Ambiguous("is a duration with no unit: give --duration-unit")
         number = numerals.parse_exact(text, options.decimal)
         length = Fraction(number) * UNITS[options.duration_unit]
+    elif re.fullmatch(r"[0-9.]+ ?M", text.strip()):
+        raise ValueError("may be months or minutes: write min for minutes")
     else:
         length = _spelled_duration(text.strip().lower())
     if not 0 <= length <= LATEST:

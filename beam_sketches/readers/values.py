@@ -176,7 +176,9 @@ def _parser(kind: Kind, options: ReadOptions, last: bool | None) -> Callable[[st
         try:
             return integer(text)
         except ValueError:
-            return real(text)
+            if abs(value := real(text)) >= 2**63:
+                raise
+            return value
 
     def weight(text: str) -> float:
         return _BOOLEANS[text.lower()] if text.lower() in _BOOLEANS else real(text)

@@ -208,3 +208,21 @@ def test_geoparquet_needs_no_axes(command, tmp_path):
     sketch = bs.load("s")
     assert sketch.domain == bs.Domain(x=bs.FloatAxis(-80.5, -79), y=bs.FloatAxis(40, 41))
     assert sketch == bs.WaveletSketch(sketch.domain).update([-80.5, 40], [-79, 41])
+
+
+@pytest.mark.parametrize(
+    "text", ["a;w\n1;1,250\n2;2,500\n3;1.5\n", 'a,w\n1,1.250\n2,2.500\n3,"1,5"\n']
+)
+def test_one_stray_mark_does_not_turn_fractions_into_thousands(read, text):
+    with pytest.raises(bs.InvalidEvent, match=r"line 2.*--decimal"):
+        read(text, LINE, {"lo": "a", "weight": "w"})
+
+
+@pytest.mark.parametrize(
+    "content", ['{"a": "1,500"}\n', parquet({"a": ["1,500"]})], ids=["json", "pq"]
+)
+def test_a_comma_in_typed_formats_is_not_taken_for_thousands(read, content):
+    for options in ({}, {"decimal": ","}):
+        with pytest.raises(bs.SketchError, match="--decimal"):
+            read(content, LINE, {"lo": "a"}, "f", **options)
+    assert read(content, LINE, {"lo": "a"}, "f", decimal=".").events == [(1500, 1501, 1)]
