@@ -180,7 +180,9 @@ def count_overlaps(
     probe: Floats,
     answers: Floats,
 ) -> None:
-    """Add each non-empty box's count, variance and sum of absolute terms to its `answers`.
+    """Fill each non-empty box's row of `answers`, which starts as zeros.
+
+    A row is the count, its variance, the sum of its terms' sizes, and the largest hashed term's.
 
     `counters` has a row a slot, and `moments` is each table's sum of those rows' outer products.
     """
@@ -201,12 +203,13 @@ def count_overlaps(
                 answers[row, 0] += found
                 answers[row, 2] += abs(found)
                 if tables.widths[table]:
-                    # What the table's other slots would have answered is what this one may hide.
-                    others = -found * found
+                    # What the table's slots would have answered is what this one may hide.
+                    squares = 0.0
                     for i in range(products):
                         for j in range(products):
-                            others += probe[i] * moments[table, i, j] * probe[j]
-                    answers[row, 1] += max(others, 0.0) / (tables.widths[table] - 1)
+                            squares += probe[i] * moments[table, i, j] * probe[j]
+                    answers[row, 1] += max(squares, 0.0) / tables.widths[table]
+                    answers[row, 3] = max(answers[row, 3], abs(found))
 
 
 @jit

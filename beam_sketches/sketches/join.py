@@ -3,12 +3,14 @@
 import functools
 import math
 from collections import Counter
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NoReturn
 
 import numpy as np
 
 from beam_sketches.boxes import CellBoxes
 from beam_sketches.domain import Domain, axis_bits
+from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate, normal_quantile
 from beam_sketches.kernels import join as kernels
 from beam_sketches.kernels.arrays import Floats, Ints
@@ -53,13 +55,15 @@ class JoinSketch(Sketch):
         hashed = widths > 0
         variance = (np.maximum(apart[hashed], 0) / (widths[hashed] - 1)).sum()
         most = None if self._signed or other._signed else self._weight() * other._weight()
-        return _estimate(found.sum(), variance, np.abs(found).sum(), most, confidence)
+        sizes = np.abs(found)
+        largest = np.maximum.reduceat(sizes, starts[:-1])[hashed].max(initial=0)
+        return _estimate((found.sum(), variance, sizes.sum(), largest), most, confidence)
 
     def count_overlapping(self, lo: Any, hi: Any = None, *, confidence: float = 0.95) -> Estimate:
         """Estimate the total weight of the boxes that meet each box [lo, hi), or the cell `lo`."""
         queries = place_queries(self.domain, lo, hi)
         rows = queries.nonempty()
-        found, answers = np.zeros((rows.sum(), 3)), np.zeros((len(rows), 3))
+        found, answers = np.zeros((rows.sum(), 4)), np.zeros((len(rows), 4))
         kernels.count_overlaps(
             self._slots(),
             self._moments(),
@@ -71,9 +75,15 @@ class JoinSketch(Sketch):
             found,
         )
         answers[rows] = found
-        count, variance, magnitude = answers[0] if queries.single else answers.T
         most = None if self._signed else self._weight()
-        return _estimate(count, variance, magnitude, most, confidence)
+        return _estimate(answers[0] if queries.single else answers.T, most, confidence)
+
+    def residual(self, histogram: Any) -> NoReturn:
+        """Refused: a histogram's buckets are not the boxes that were added."""
+        raise SketchError(
+            "a JoinSketch counts boxes, not depths, so a histogram cannot be subtracted from it: "
+            "use a WaveletSketch for the L2 error or a CauchySketch for the L1 error"
+        )
 
     def _size_for(self, domain: Domain) -> int:
         """1 MiB, or on many fine axes the least that works."""
@@ -110,13 +120,15 @@ class JoinSketch(Sketch):
         return self._derived("moments", lambda: kernels.table_moments(slots, slots, starts))
 
 
-def _estimate(
-    value: Any, variance: Any, magnitude: Any, most: float | None, confidence: float
-) -> Estimate:
-    """An interval from a variance, cut to [0, most] where no weight was negative."""
+def _estimate(sums: Iterable[Any], most: float | None, confidence: float) -> Estimate:
+    """An interval from the sums of `count_overlaps`, cut to [0, most] if no weight was negative."""
+    value, variance, magnitude, largest = sums
     # With few boxes the error is a few rare collisions, so allow for Laplace's longer tails.
     quantile = max(normal_quantile(confidence), -math.log1p(-confidence) / math.sqrt(2))
-    reach = quantile * np.sqrt(variance) + _ROUNDING * magnitude
+    # With fewer still it is the largest term alone, unless Chebyshev's inequality rules that out.
+    deviation = np.sqrt(variance)
+    collision = np.minimum(np.hypot(largest, deviation), deviation / math.sqrt(1 - confidence))
+    reach = np.maximum(quantile * deviation, collision) + _ROUNDING * magnitude
     parts = value, value - reach, value + reach
     if most is not None:
         parts = tuple(np.clip(parts, 0, most))

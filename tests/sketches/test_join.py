@@ -170,3 +170,20 @@ def test_mismatches_and_too_many_axes_are_refused():
         bs.JoinSketch(grid(9)).join_size(bs.JoinSketch(grid(9), seed=1))
     with pytest.raises(bs.SketchError, match="1 to 4 axes, not 5"):
         bs.JoinSketch(grid(2, 2, 2, 2, 2))
+
+
+def test_intervals_hold_when_the_error_is_one_rare_collision():
+    lo, hi, _ = random_boxes((2**30,), 3)
+    queries = random_boxes((2**30,), 20, 1)[:2]
+    counts = meets((lo, hi), queries).sum(axis=0)
+    covered = []
+    for seed in range(150):
+        sketch = bs.JoinSketch(grid(2**30), "512KiB", seed).update(lo, hi)
+        covered.append(sketch.count_overlapping(*queries, confidence=0.99).contains(counts))
+    assert np.mean(covered) >= 0.98
+
+
+def test_a_histogram_cannot_be_subtracted():
+    histogram = bs.WaveletSketch(grid(9)).histogram(1)
+    with pytest.raises(bs.SketchError, match="counts boxes"):
+        bs.JoinSketch(grid(9)).residual(histogram)
