@@ -124,8 +124,11 @@ class GaussianCube(Sketch):
         # the difference of their variances. Their chi-square margins add in quadrature.
         norms = _root_mean_square(ours) * _root_mean_square(theirs)
         agreeing, opposed = (norms + value) / 2, (norms - value) / 2
-        lower = value - math.hypot(agreeing * (1 - below), opposed * (above - 1))
-        upper = value + math.hypot(agreeing * (above - 1), opposed * (1 - below))
+        # A few accumulators can agree by chance. This margin is exact for a product of zero.
+        spread = 2 * math.sqrt(abs(agreeing)) * math.sqrt(abs(opposed) / (len(ours) - 1))
+        least = bounds.student_quantile(len(ours), confidence) * spread
+        lower = value - max(math.hypot(agreeing * (1 - below), opposed * (above - 1)), least)
+        upper = value + max(math.hypot(agreeing * (above - 1), opposed * (1 - below)), least)
         return Estimate(value, lower, upper, confidence)
 
     def _options(self) -> dict[str, Any]:

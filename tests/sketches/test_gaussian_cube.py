@@ -112,3 +112,9 @@ def test_a_year_of_flights():
     cube = bs.GaussianCube(domain).update(lo, hi)
     assert cube.l2_norm(confidence=0.999).contains(9_038_812_571**0.5)
     assert cube.range_sum(200_000, 300_000, confidence=0.999).contains(11_460_468)
+
+
+def test_the_smallest_cube_covers_the_product_of_disjoint_streams():
+    cubes = (bs.GaussianCube(grid(50), 16, seed) for seed in range(400))
+    products = [cube.copy().update(0, 20).inner_product(cube.update(20, 50)) for cube in cubes]
+    assert np.mean([product.contains(0) for product in products]) >= 0.92
