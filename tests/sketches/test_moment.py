@@ -203,7 +203,7 @@ def test_small_depths_count_unless_tolerated():
     assert sketch.union_volume().value == 11
     assert sketch.union_volume(tolerance=0.01).value == 6
     assert bs.MomentSketch(grid(1000)).update([1, 2], weight=[1, 1e30]).union_volume().value == 2
-    tiny = bs.MomentSketch(grid(1000)).update(0, 9, 2.0**-30)
+    tiny = bs.MomentSketch(grid(1000)).update(0, 9, -(2.0**-30))
     assert tiny.union_volume(tolerance=0).value == 9
 
 
@@ -241,3 +241,9 @@ def test_a_bad_k_is_refused(k):
 def test_bad_arguments_name_their_cause(attempt, cause):
     with pytest.raises(bs.SketchError, match=cause):
         attempt()
+
+
+@pytest.mark.parametrize("weight", [2.0**-30, [0.5, 1e15]])
+def test_without_deletions_no_depth_is_taken_for_rounding(weight):
+    sketch = bs.MomentSketch(grid(1000)).update([0, 20], [9, 21], weight)
+    assert sketch.union_volume().value == 10

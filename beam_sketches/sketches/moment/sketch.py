@@ -44,11 +44,13 @@ class MomentSketch(Sketch):
             k: Any real number from zero up. Above 2, the interval widens with the number of cells.
             confidence: The probability that the interval holds the moment.
             tolerance: Depths of at most this size count as zero. By default only what looks like
-                the rounding error of fractional weights does.
+                the rounding error of fractional weights that cancelled does.
         """
         k, confidence = finite_size("k", k), probability("confidence", confidence)
-        if tolerance is None:
+        if tolerance is None and self._signed:
             counters = self._derived("clean", lambda: without_rounding(self._state()))
+        elif tolerance is None:
+            counters = self._state()  # Nothing can have cancelled.
         else:
             kept = np.abs(self._state()) > finite_size("tolerance", tolerance)
             counters = np.where(kept, self._state(), 0.0)
