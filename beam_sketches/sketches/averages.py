@@ -27,8 +27,8 @@ def average(terms: Floats, confidence: float, groups: int = 1) -> Estimate:
     quantile = bounds.student_quantile(count, confidence)
     mean = terms.mean(axis=-1)
     # Scaled, so that cubes stay finite.
-    scale = np.maximum(np.abs(terms).max(axis=-1), np.finfo(np.float64).tiny)
-    centred = (terms - mean[..., None]) / scale[..., None]
+    scale = np.abs(terms).max(axis=-1)
+    centred = (terms - mean[..., None]) / np.where(scale > 0, scale, 1)[..., None]
     squares = centred * centred
     energy = np.maximum(squares.sum(axis=-1), _ROUNDING**2)
     error = scale * np.sqrt(energy / (count * (count - 1)))

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from beam_sketches.errors import InvalidEvent
 from beam_sketches.kernels import quadratic, signs
 from beam_sketches.kernels.arrays import Ints
 from beam_sketches.kernels.hashing import expand_seed
@@ -59,9 +60,8 @@ class Signs(Variates):
             if rounded is not None:
                 rounded *= factor
         if rounded is not None and not (fits := np.abs(rounded) < 2.0**63 - 2.0**20).all():
-            raise OverflowError(
-                f"row {np.argwhere(~fits)[0, 0]}: the sum does not fit in 64 bits; split the box"
-            )
+            row = int(np.argwhere(~fits)[0, 0])
+            raise InvalidEvent("the sum does not fit in 64 bits; split the box", row)
         return sums
 
 

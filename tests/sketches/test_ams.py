@@ -159,3 +159,8 @@ def test_options_are_stored_and_must_match():
 def test_bad_parameters_are_named(make, message):
     with pytest.raises(bs.SketchError, match=message):
         make()
+
+
+def test_an_empty_sketch_answers_exactly_zero():
+    empty = bs.AmsSketch(grid(9), 256)
+    assert empty.l2_norm() == empty.range_sum(0, 5) == bs.Estimate(0, 0, 0)

@@ -219,3 +219,8 @@ def test_for_error_keeps_its_promise():
 def test_bad_arguments_name_their_cause(attempt, cause):
     with pytest.raises(bs.SketchError, match=cause):
         attempt()
+
+
+def test_for_error_takes_the_arguments_of_the_other_sketches():
+    build = bs.RectangleCountSketch.for_error
+    assert build(grid(9), 0.1) == build(grid(9), 0.1, 0.05, 0)

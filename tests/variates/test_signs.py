@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from beam_sketches.errors import InvalidEvent
 from beam_sketches.kernels import quadratic, signs
 from beam_sketches.kernels.hashing import expand_seed
 from beam_sketches.variates.signs import BCH3, BCH5, EH3, RM7
@@ -105,7 +106,7 @@ def test_degenerate_seeds_sum_exactly():
 
 
 def test_a_sum_beyond_64_bits_is_refused():
-    with pytest.raises(OverflowError, match="row 1"):
+    with pytest.raises(InvalidEvent, match="row 1"):
         EH3((2**62,) * 3).range_sum([0, 0, 0], [[4, 4, 4], [2**62] * 3])
 
 

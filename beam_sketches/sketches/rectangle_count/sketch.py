@@ -65,7 +65,13 @@ class RectangleCountSketch(Sketch):
 
     @classmethod
     def for_error(
-        cls, domain: Domain, epsilon: float, delta: float, *, seed: int = 0, search: bool = False
+        cls,
+        domain: Domain,
+        epsilon: float,
+        delta: float = 0.05,
+        seed: int = 0,
+        *,
+        search: bool = False,
     ) -> Self:
         """The smallest sketch whose `point` is within `epsilon` of the L2 norm of the truth.
 
