@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.jit import jit
-from beam_sketches.kernels.wavelet_tables import Floats, Ints
 
 
 @jit

@@ -4,18 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beam_sketches.kernels.arrays import Floats, Ints, Words
 from beam_sketches.kernels.haar import MAX_TERMS, interval_terms
 from beam_sketches.kernels.jit import jit
-from beam_sketches.kernels.wavelet_tables import (
-    Floats,
-    Ints,
-    Plan,
-    Words,
-    inline,
-    median_of_three,
-    node_word,
-    read_rows,
-)
+from beam_sketches.kernels.wavelet_tables import Plan, inline, median_of_three, node_word, read_rows
 
 
 class _Terms(NamedTuple):

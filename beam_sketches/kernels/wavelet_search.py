@@ -9,18 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beam_sketches.kernels.arrays import Floats, Ints, Words
 from beam_sketches.kernels.haar import MAX_TERMS, interval_terms
 from beam_sketches.kernels.hashing import mix64
 from beam_sketches.kernels.jit import jit
-from beam_sketches.kernels.wavelet_tables import (
-    Floats,
-    Ints,
-    Plan,
-    Words,
-    bucket_of,
-    inline,
-    signed,
-)
+from beam_sketches.kernels.wavelet_tables import Plan, bucket_of, inline, signed
 
 NAMING_ROWS = 2
 MEASURING_ROWS = 3

@@ -10,18 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import carray
 
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.haar import support, tent
 from beam_sketches.kernels.jit import jit
 from beam_sketches.kernels.stack import stack_room
-from beam_sketches.kernels.wavelet_tables import (
-    Floats,
-    Ints,
-    Plan,
-    inline,
-    median_of_three,
-    node_word,
-    read_rows,
-)
+from beam_sketches.kernels.wavelet_tables import Plan, inline, median_of_three, node_word, read_rows
 
 # A coefficient is 1/4 of its parent on a straight slope, and 3/16 on a random walk.
 _INHERITED = 0.2

@@ -9,12 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from beam_sketches.kernels.arrays import Floats, Ints, Words
 from beam_sketches.kernels.hashing import mix64
 from beam_sketches.kernels.jit import jit, jit_with
-
-Ints = NDArray[np.int64]
-Floats = NDArray[np.float64]
-Words = NDArray[np.uint64]
 
 inline = jit_with(forceinline=True)
 

@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beam_sketches.kernels.arrays import Floats, Ints, Words
 from beam_sketches.kernels.haar import tent
 from beam_sketches.kernels.jit import jit
 from beam_sketches.kernels.wavelet_tables import (
     SECOND_ROW,
     THIRD_ROW,
-    Floats,
-    Ints,
     Plan,
-    Words,
     bucket_of,
     inline,
     node_word,

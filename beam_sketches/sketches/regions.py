@@ -9,7 +9,7 @@ import numpy as np
 from beam_sketches.domain import Domain, axis_bits
 from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate
-from beam_sketches.kernels.wavelet_tables import Floats, Ints
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.parameters import whole_number
 from beam_sketches.placement import place_queries
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from beam_sketches.kernels.wavelet_tables import Floats, Ints
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.sketches.regions import volumes
 
 MAX_BUCKETS = 1024

@@ -7,9 +7,9 @@ import numpy as np
 
 from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate, normal_quantile
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.wavelet_noise import unbiased_sums
 from beam_sketches.kernels.wavelet_shrink import Prior, shrunk_sums
-from beam_sketches.kernels.wavelet_tables import Floats, Ints
 from beam_sketches.sketches.wavelet.grid import Grid
 from beam_sketches.sketches.wavelet.layout import Layout
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from beam_sketches.boxes import CellBoxes
 from beam_sketches.kernels import wavelet_search as kernel
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.hashing import expand_seed
 from beam_sketches.kernels.wavelet_search import MEASURING_ROWS, NAMING_ROWS, SearchTables
-from beam_sketches.kernels.wavelet_tables import Floats, Ints
 from beam_sketches.sketches.wavelet.layout import Layout
 
 _LEAST_BUCKETS = 8

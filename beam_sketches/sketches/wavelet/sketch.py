@@ -12,7 +12,7 @@ from beam_sketches.domain import Domain, require_order, user_corner, user_corner
 from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate, normal_quantile, square_root
 from beam_sketches.histogram import Histogram
-from beam_sketches.kernels.wavelet_tables import Floats, Ints
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.wavelet_update import add_boxes
 from beam_sketches.parameters import MAX_SIZE, whole_number
 from beam_sketches.placement import place_queries

@@ -8,7 +8,7 @@ import numpy as np
 
 from beam_sketches.domain import Domain, axis_bits, user_corner
 from beam_sketches.estimate import Estimate, format_number
-from beam_sketches.kernels.wavelet_tables import Floats, Ints
+from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.placement import place_queries
 from beam_sketches.sketches.regions import pixel_edges, volumes
 from beam_sketches.sketches.wavelet.search import Found, node_levels
