@@ -1,7 +1,7 @@
 """Which columns of a record or a table make an event."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from datetime import date
 from typing import Any
@@ -223,21 +223,10 @@ def group_rows(*labels: NDArray[Any]) -> list[NDArray[np.intp]]:
     """The rows that agree on every one of the labels, in the labels' order."""
     if not len(labels[0]):
         return []
-    order = np.lexsort(labels[::-1])
-    changes = np.any([np.diff(label[order]) != 0 for label in labels], axis=0)
+    # Most batches have one key and one window, and sorting would cost a fifth of sketching them.
+    varied = [label for label in labels if (label != label[0]).any()]
+    if not varied:
+        return [np.arange(len(labels[0]))]
+    order = np.lexsort(varied[::-1])
+    changes = np.any([np.diff(label[order]) != 0 for label in varied], axis=0)
     return np.split(order, np.flatnonzero(changes) + 1)
-
-
-def keyed_boxes(table: Any, columns: Columns) -> Iterator[tuple[Any, Boxes]]:
-    """A table's events, split by `columns.key`."""
-    if columns.key is None:
-        raise SketchError("columns names no key")
-    batch = columns.boxes(table)
-    keys, codes = number_keys(read_keys(table, columns.key))
-    for rows in group_rows(codes):
-        hi = None if batch.hi is None else batch.hi[rows]
-        weight = batch.weight[rows] if np.ndim(batch.weight) else batch.weight
-        yield (
-            keys[codes[rows[0]]],
-            dataclasses.replace(batch, lo=batch.lo[rows], hi=hi, weight=weight),
-        )

@@ -44,8 +44,9 @@ class _SketchEventsFn(events.PlaceEventsFn):
 
     def emit(self, placed: Placed) -> Iterator[WindowedValue]:
         keys, old_windows = placed.keys, placed.windows
+        labels = (label.codes for label in (keys, old_windows) if len(label.values) > 1)
         groups = windows.split_by_window(
-            self._split_by, placed.micros, keys.codes, old_windows.codes, earliest=self._earliest
+            self._split_by, placed.micros, *labels, earliest=self._earliest
         )
         stamps = []
         for rows, timestamp in groups:
@@ -75,6 +76,10 @@ def _count_once(pair: Any, overlap: float) -> Any:
         sketch = sketch.copy()
         sketch._become_full(np.zeros(sketch._shape))
     return key, sketch
+
+
+def _found_or_empty(empty: Sketch, pairs: Any) -> Any:
+    return pairs[0][1] if pairs else empty.copy()
 
 
 class _Build(beam.PTransform):
@@ -139,15 +144,15 @@ class _Build(beam.PTransform):
         return slices | windows.window_into(windowing)
 
     def _merge(self, parts: beam.PCollection) -> beam.PCollection:
+        # Without keys the parts are under None already, which CombineGlobally would do again.
+        merged = parts | "Merge" >> beam.CombinePerKey(self._combine)
         if self._keyed:
-            return parts | "Merge" >> beam.CombinePerKey(self._combine)
+            return merged
+        if not (parts.windowing.is_default() and parts.is_bounded):
+            return merged | "Unkey" >> beam.Values().with_output_types(Sketch)
         # Only the one bounded window can be known to be empty, and so get an empty sketch.
-        whole = bool(parts.windowing.is_default() and parts.is_bounded)
-        return (
-            parts
-            | beam.Values().with_output_types(Sketch)
-            | "Merge" >> beam.CombineGlobally(self._combine).with_defaults(whole)
-        )
+        found = beam.Map(_found_or_empty, beam.pvalue.AsList(merged)).with_output_types(Sketch)
+        return parts.pipeline | "Empty" >> beam.Create([self._template]) | "Unkey" >> found
 
 
 class BuildSketch:

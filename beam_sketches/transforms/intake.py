@@ -165,11 +165,11 @@ class Intake:
             else:
                 batch, table = self.columns.boxes(data), data
             placement = Placement(self.domain, batch, clip=self.clip)
-            same = np.zeros(len(placement.rejected), np.intp)
+            same = np.broadcast_to(np.intp(0), len(placement.rejected))
             keys = self._keys(table) or Labels(number_keys([key])[0], same)
             if len(keys.codes) != len(same):
                 raise InvalidEvent(f"there are {len(same)} events but {len(keys.codes)} keys")
-            times = self._times(table, placement, np.full(len(same), micros))
+            times = self._times(table, placement, np.broadcast_to(np.int64(micros), len(same)))
         except InvalidEvent as cause:
             yield refuse(cause, arrival, _length(data))
             return
@@ -258,12 +258,14 @@ def _join(boxes: Sequence[Box]) -> Boxes:
 
 def _good_rows(placement: Placement, keys: Labels, windows: Labels, micros: Column) -> Placed:
     # An empty box stays, with no weight: like any element, it opens its key's window.
-    good = ~placement.rejected
-    events = placement.boxes._replace(weight=placement.boxes.weight * placement.effective())
+    events, good = placement.boxes, ~placement.rejected
+    if not (effective := placement.effective()).all():
+        events = events._replace(weight=events.weight * effective)
     if not good.all():
         events, micros = events.take(good), micros[good]
         keys, windows = (Labels(values, codes[good]) for values, codes in (keys, windows))
-    return Placed(events, keys, windows, micros, len(micros), int((placement.clipped & good).sum()))
+    clipped = int(np.count_nonzero(placement.clipped & good))
+    return Placed(events, keys, windows, micros, len(micros), clipped)
 
 
 def _no_events(domain: Domain, keys: list[Any], micros: int, window: Any) -> Placed:

@@ -65,7 +65,8 @@ def split_by_window(
     group's first time is given too, with no rows.
     """
     for rows in group_rows(*labels, _window_labels(windows, micros)):
-        first, last = int(micros[rows].min()), int(micros[rows].max())
+        times = micros if len(rows) == len(micros) else micros[rows]
+        first, last = int(times.min()), int(times.max())
         if isinstance(windows, Sessions) and first != last:
             yield rows[:0], Timestamp(micros=first)
             yield rows, Timestamp(micros=last)

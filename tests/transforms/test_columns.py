@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.columns import as_columns, keyed_boxes
+from beam_sketches.columns import as_columns, group_rows, number_keys, read_keys
 from beam_sketches.placement import Placement
 from tests.reference import grid
 
@@ -75,14 +75,26 @@ def test_zoned_times_keep_their_instant():
     ],
 )
 def test_keys_are_plain_python_values(column, keys):
-    found = list(keyed_boxes({"x": [0, 1, 2], "k": column}, bs.Columns("x", key="k")))
-    assert [(key, type(key)) for key, _ in found] == [(key, type(key)) for key in keys]
-    assert [batch.lo.tolist() for _, batch in found] == [[0, 2], [1]]
+    found, codes = number_keys(read_keys({"k": column}, "k"))
+    assert [(key, type(key)) for key in found] == [(key, type(key)) for key in keys]
+    assert codes.tolist() == [0, 1, 0]
 
 
 def test_several_key_columns_give_tuples():
-    found = keyed_boxes(pa.table(TABLE), bs.Columns("start", key=["origin", "miles"]))
-    assert [key for key, _ in found] == [("a", 7), ("b", 2)]
+    assert number_keys(read_keys(pa.table(TABLE), ["origin", "miles"]))[0] == [("a", 7), ("b", 2)]
+
+
+@pytest.mark.parametrize(
+    ("labels", "groups"),
+    [
+        ([[], []], []),
+        ([[4, 4, 4], [1, 1, 1]], [[0, 1, 2]]),
+        ([[4, 4, 4], [1, 0, 1]], [[1], [0, 2]]),
+        ([[5, 4, 4], [0, 2, 1]], [[2], [1], [0]]),
+    ],
+)
+def test_rows_are_grouped_in_the_order_of_their_labels(labels, groups):
+    assert [rows.tolist() for rows in group_rows(*map(np.array, labels))] == groups
 
 
 @pytest.mark.parametrize("data", [RECORDS[0], Flight(**RECORDS[0]), pa.table(TABLE)])
