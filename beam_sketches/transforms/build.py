@@ -10,6 +10,7 @@ from apache_beam.transforms.window import GlobalWindow, GlobalWindows, SlidingWi
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.columns import Columns
+from beam_sketches.errors import SketchError
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import events, graph, windows
 from beam_sketches.transforms.combine import SketchCombineFn, absorb, checked_template, describe
@@ -115,6 +116,7 @@ class _Build(beam.PTransform):
         events.check_events(self.default_label(), pcoll, pairs)
         key = graph.key_type(pcoll) if pairs else Any
         windowing = self._windowing or pcoll.windowing
+        graph.check_runner(pcoll.pipeline, windowing, self._dead_letters)
         timed = self._intake.columns is not None and self._intake.columns.timestamp is not None
         if assigns := timed or self._windowing is not None:
             events.check_one_window_each(self.default_label(), pcoll)
@@ -139,7 +141,7 @@ class _Build(beam.PTransform):
     ) -> beam.PCollection:
         parts |= "Slice" >> windows.window_into(windows.slices_of(windowing))
         slices = merge_pairs(merge_shards(parts, key, self._fanout), "MergeSlices", key)
-        overlap = windowing.windowfn.size.micros / windows.slice_micros(windowing.windowfn)
+        overlap = windowing.windowfn.size.micros / windowing.windowfn.period.micros
         slices |= "Count" >> beam.Map(_count_once, overlap).with_output_types(pair_type(key))
         return slices | windows.window_into(windowing)
 
@@ -169,6 +171,9 @@ class BuildSketch:
         fanout: Merge each key in this many shards first. Or a function from a key to that number.
         dead_letters: Return `(sketches, rejected)` rather than fail on a bad event.
     """
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        raise SketchError("use BuildSketch.Globally(template) or BuildSketch.PerKey(template)")
 
     class Globally(_Build):
         """One sketch for each window."""

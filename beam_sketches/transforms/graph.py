@@ -5,6 +5,9 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
+from apache_beam.transforms import trigger
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints import row_type, typehints
 
 from beam_sketches.boxes import Box, Boxes
@@ -51,22 +54,34 @@ def common_template(sketches: beam.PCollection) -> Sketch | None:
 
 
 def holds_repeated_panes(sketches: beam.PCollection) -> bool:
-    """Whether these sketches come from accumulating panes, so that a sum would count twice."""
-    return any(
-        repeats_events(source.windowing) and _was_grouped(source, set())
-        for source in _sources(sketches)
-    )
+    """Whether these sketches come from accumulating panes, so that a sum would count twice.
+
+    The last grouping on each path decides, whatever windows were assigned after it.
+    """
+    waiting, seen = [sketches], set()
+    while waiting:
+        pcoll = waiting.pop()
+        if (step := pcoll.producer) is None or id(step) in seen:
+            continue
+        seen.add(id(step))
+        # Reshuffle groups too, under a trigger that passes every element on as it came.
+        if not isinstance(step.transform, beam.GroupByKey) or isinstance(
+            pcoll.windowing.triggerfn, trigger.Always
+        ):
+            waiting.extend(step.inputs)
+        elif repeats_events(pcoll.windowing):
+            return True
+    return False
 
 
-def _was_grouped(pcoll: Any, seen: set[int]) -> bool:
-    """Whether a grouping has fired since windows were last assigned."""
-    step = pcoll.producer
-    if step is None or id(step) in seen or isinstance(step.transform, beam.WindowInto):
-        return False
-    seen.add(id(step))
-    if isinstance(step.transform, beam.GroupByKey):
-        return True
-    return any(_was_grouped(parent, seen) for parent in step.inputs)
+def check_runner(pipeline: beam.Pipeline, windowing: Windowing, dead_letters: bool = False) -> None:
+    """Refuse what the pipeline's runner is known to get wrong."""
+    if type(pipeline.runner).__name__ != "DaskRunner":
+        return
+    if not isinstance(windowing.windowfn, GlobalWindows):
+        raise SketchError("Beam's DaskRunner ignores windows: put the period in the key instead")
+    if dead_letters:
+        raise SketchError("Beam's DaskRunner has no tagged outputs: leave dead_letters off")
 
 
 def pair_types(pcoll: beam.PCollection) -> tuple[Any, Any] | None:
@@ -105,6 +120,7 @@ def check_sketches(transform: beam.PTransform, pcoll: Any) -> None:
     pair = pair_types(pcoll)
     if has_type(pair[1] if pair else pcoll.element_type, Box, Boxes):
         raise SketchError(f"{name} takes sketches, not events: apply BuildSketch first")
+    check_runner(pcoll.pipeline, pcoll.windowing)
 
 
 def split_key(element: Any) -> tuple[bool, Any, Sketch]:

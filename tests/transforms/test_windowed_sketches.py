@@ -303,3 +303,16 @@ def test_discarding_panes_can_be_accumulated_by_a_later_merge(pipeline):
             )
 
         assert_that(totals, grows_to_the_total)
+
+
+def test_thin_slices_of_few_events_stay_events(pipeline):
+    """A slice is one second here, and lies in two or three windows, not in 201."""
+    with pipeline() as p:
+        held = (
+            p
+            | beam.Create([bs.Box(1, 5)])
+            | beam.Map(lambda box: TimestampedValue(box, 150))
+            | bs.BuildSketch.Globally(TEMPLATE, window=SlidingWindows(201, 100))
+            | beam.Map(lambda sketch: sketch._counters is None)
+        )
+        assert_that(held, equal_to([True, True]))
