@@ -119,7 +119,6 @@ class AccumulatorCoder(beam.coders.Coder):
 
 
 @beam.typehints.with_input_types(Any)
-@beam.typehints.with_output_types(Sketch)
 class SketchCombineFn(beam.CombineFn):
     """Combines events, batches of events and sketches into one sketch like `template`.
 
@@ -141,6 +140,9 @@ class SketchCombineFn(beam.CombineFn):
     ) -> None:
         super().__init__()
         self._template = checked_template(template)
+        # Typed as the base class, outputs would be refused by a function annotated with their own.
+        beam.coders.registry.register_coder(type(template), SketchCoder)
+        self.with_output_types(type(template))
         if columns is not None:
             columns = as_columns(columns, template.domain)
             if columns.key or columns.timestamp:

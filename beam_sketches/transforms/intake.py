@@ -222,8 +222,12 @@ class Intake:
     def _own_events(self, data: Any) -> Boxes:
         if not isinstance(data, Boxes):
             pair = isinstance(data, tuple) and len(data) == 2 and isinstance(data[1], Box | Boxes)
-            advice = "use BuildSketch.PerKey for pairs" if pair else "name its fields in columns="
-            raise InvalidEvent(f"expected a Box or Boxes, not a {type(data).__name__}: {advice}")
+            advice = "name its fields in columns="
+            if pair:
+                advice = "use BuildSketch.PerKey for pairs"
+            elif type(data) in (tuple, list) or isinstance(data, numbers.Number):
+                advice = "make each event an element of its own, as Box(lo, hi, weight)"
+            raise InvalidEvent(f"expected a Box or Boxes, not {type(data).__name__}: {advice}")
         if self._splits():
             raise InvalidEvent("a Box or Boxes has no key or timestamp column for columns= to name")
         return data

@@ -47,7 +47,7 @@ def _is_record(query: Any, field: str) -> bool:
 def split_range(query: Any, default_id: Any) -> tuple[Any, Any, Any]:
     """A range query's id, lo and hi. For a Box of one cell, hi is None."""
     if isinstance(query, _Named):
-        return query.id, *split_range(query.query, None)[1:]
+        return _with_id(*query)
     if isinstance(query, Box):
         return default_id, query.lo, query.hi
     if _is_record(query, "lo") and _is_record(query, "hi"):
@@ -61,12 +61,18 @@ def split_range(query: Any, default_id: Any) -> tuple[Any, Any, Any]:
         if isinstance(second, Box) or (
             isinstance(second, _SEQUENCES) and not isinstance(first, (*_SEQUENCES, Mapping))
         ):
-            return first, *split_range(second, None)[1:]
+            return _with_id(first, second)
         return default_id, first, second
     raise InvalidEvent(
         f"a range query is (lo, hi), (id, lo, hi), (id, Box) or a record with id, lo and hi, "
         f"not {query!r:.200}"
     )
+
+
+def _with_id(query_id: Any, query: Any) -> tuple[Any, Any, Any]:
+    if type(query) in _SEQUENCES and len(query) != 2:
+        raise InvalidEvent(f"the query {query_id!r} must be (lo, hi) or a Box, not {query!r:.200}")
+    return query_id, *split_range(query, None)[1:]
 
 
 def _split_point(query: Any, default_id: Any, domain: Domain) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ from beam_sketches.columns import Columns, as_columns
 from beam_sketches.domain import Domain
 from beam_sketches.errors import InvalidEvent, SketchError
 from beam_sketches.estimate import Estimate
-from beam_sketches.kernels.signs import Words
+from beam_sketches.kernels.arrays import Ints
 from beam_sketches.parameters import parse_seed, probability, whole_number
 from beam_sketches.sketches.moment.sampling import Sample, Tally
 from beam_sketches.sketches.moment.sketch import finite_size
@@ -65,7 +65,7 @@ class _MergeFn(beam.CombineFn):
         return accumulator
 
 
-def _tally(batch: CellBoxes, cells: Words) -> Tally:
+def _tally(batch: CellBoxes, cells: Ints) -> Tally:
     return Tally.over(batch, cells)
 
 

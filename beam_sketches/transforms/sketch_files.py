@@ -80,7 +80,13 @@ class _NameFn(beam.DoFn):
         keyed, key, sketch = graph.split_key(element)
         bounds = None
         if isinstance(window, IntervalWindow):
-            start, end = (EPOCH + at.micros * MICROSECOND for at in (window.start, window.end))
+            try:
+                start, end = (EPOCH + at.micros * MICROSECOND for at in (window.start, window.end))
+            except OverflowError:
+                raise SketchError(
+                    f"the window {window} lies outside the years 1 to 9999, so it cannot name a "
+                    "file: give the events timestamps, in seconds since 1970, before windowing them"
+                ) from None
             bounds = start, end
         elif not isinstance(window, GlobalWindow):
             raise SketchError(f"a window of type {type(window).__name__} cannot name a file")

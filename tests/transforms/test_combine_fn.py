@@ -165,3 +165,18 @@ def test_beams_own_fanout_and_tuple_combiners_pickle_accumulators(pipeline):
         assert_that(fanned, same_sketch(sketch_of(boxes)), label="fanout")
         both = events | beam.CombineGlobally(SingleInputTupleCombineFn(FN, FN)) | beam.Map(sum)
         assert_that(both, same_sketch(2 * sketch_of(boxes)), label="tuple")
+
+
+def test_the_output_is_typed_as_the_templates_class(pipeline):
+    def double(sketch: bs.WaveletSketch) -> bs.WaveletSketch:
+        return 2 * sketch
+
+    def double_value(key: str, sketch: bs.WaveletSketch) -> bs.WaveletSketch:
+        return 2 * sketch
+
+    box = bs.Box(1, 5)
+    with pipeline() as p:
+        whole = p | "Bare" >> beam.Create([box]) | beam.CombineGlobally(FN) | beam.Map(double)
+        keyed = p | beam.Create([("k", box)]) | beam.CombinePerKey(FN) | beam.MapTuple(double_value)
+        both = (whole, keyed) | bs.MergeSketches()
+        assert_that(both, same_sketch(sketch_of([box] * 4)))

@@ -285,3 +285,10 @@ def test_each_window_is_compared_with_the_one_before(pipeline, mode):
         lagged = sketches | "lag" >> bs.CompareSketches(lag=20, skip_missing=True)
         expected = [compared(None, 20, None, third, first)]
         assert_that(lagged | "2" >> beam.Map(comparison), equal_to(expected), label="lagged")
+
+
+def test_a_query_with_two_ids_is_refused():
+    """Three values after an id look like (lo, hi, weight), and would be read as (id, lo, hi)."""
+    for queries in ({"a": (0, 10, 20)}, [("a", (0, 10, 20))]):
+        with pytest.raises(bs.InvalidEvent, match=r"the query 'a' must be \(lo, hi\)"):
+            bs.RangeSum(queries)

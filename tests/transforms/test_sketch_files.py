@@ -108,3 +108,13 @@ def test_other_file_systems_get_a_draft_and_a_rename(tmp_path, monkeypatch):
     assert [read.value for read in sketch_files._load_in_window(stored, False)] == [
         ("a", sketch_of([A]))
     ]
+
+
+def test_windows_of_events_with_no_timestamps_are_refused_by_name(pipeline, tmp_path):
+    with fails("give the events timestamps"), pipeline() as p:
+        (
+            p
+            | beam.Create([bs.Box(1, 2)])
+            | bs.BuildSketch.Globally(TEMPLATE, window=FixedWindows(60))
+            | bs.WriteSketches(tmp_path)
+        )
