@@ -224,3 +224,9 @@ def test_bad_arguments_name_their_cause(attempt, cause):
 def test_for_error_takes_the_arguments_of_the_other_sketches():
     build = bs.RectangleCountSketch.for_error
     assert build(grid(9), 0.1) == build(grid(9), 0.1, 0.05, 0)
+
+
+def test_even_odds_hold_under_an_aligned_box():
+    sketches = (bs.RectangleCountSketch(grid(2**20), 5 * 128 * 8, seed) for seed in range(60))
+    found = [sketch.update(0, 4**8).point(77, confidence=0.5) for sketch in sketches]
+    assert np.mean([depth.contains(1) for depth in found]) >= 0.5

@@ -10,6 +10,8 @@ from beam_sketches.kernels.arrays import Floats
 # Under an aligned box all counters can have one size, and an error is that size plus the cell's own
 # depth. A bare quantile would then fall just short for many cells at once.
 _OWN_DEPTH = 1.25
+# Under an aligned box half the counters can be zero, though no cell of it is read without error.
+_MAX_SHARE = 0.4
 
 
 def median_failure(rows: int, chance: float) -> float:
@@ -50,4 +52,4 @@ class Noise:
 
     def margin(self, failure: float) -> float:
         """The error that a median exceeds with at most this probability."""
-        return _OWN_DEPTH * self.exceeded_by(_row_chance(self._rows, failure))
+        return _OWN_DEPTH * self.exceeded_by(min(_row_chance(self._rows, failure), _MAX_SHARE))
