@@ -1,7 +1,9 @@
 """Turns rows into checked batches of boxes on a domain."""
 
 import dataclasses
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,8 +75,18 @@ def read_batches(
     table: Table, domain: Domain, layout: Layout, piece: Piece | None = None, *, clip: bool = False
 ) -> Iterator[Batch]:
     """The events of a piece of a table, or of all of it. With `clip`, boxes may reach outside."""
-    for rows in read_rows(table, layout, [kind_of(axis) for axis in domain.axes], piece):
-        yield _check(rows, domain, layout, clip)
+    chunks = read_rows(table, layout, [kind_of(axis) for axis in domain.axes], piece)
+    batches = (_check(rows, domain, layout, clip) for rows in chunks)
+    return _ahead(batches, table.options.read_ahead) if table.options.read_ahead else batches
+
+
+def _ahead(batches: Iterator[Batch], count: int) -> Iterator[Batch]:
+    """Read and check on another thread, which leaves the caller's to the sketch."""
+    with ThreadPoolExecutor(1) as pool:
+        waiting = deque(pool.submit(next, batches, None) for _ in range(count))
+        while (batch := waiting.popleft().result()) is not None:
+            waiting.append(pool.submit(next, batches, None))
+            yield batch
 
 
 def _check(rows: Rows, domain: Domain, layout: Layout, clip: bool) -> Batch:
