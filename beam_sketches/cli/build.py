@@ -92,7 +92,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_rejects_path(args: argparse.Namespace, sources: Sequence[Source]) -> None:
-    if args.rejects in (None, "/dev/stdout", "/dev/stderr") or locations.is_url(args.rejects):
+    if args.rejects is None or locations.is_url(args.rejects):
         return
     path = os.path.realpath(args.rejects)
     taken = {os.path.realpath(name) for name in (args.output, *(file.path for file in sources))}
@@ -101,7 +101,8 @@ def _check_rejects_path(args: argparse.Namespace, sources: Sequence[Source]) -> 
     if args.rejects == "-" or os.path.isdir(path) or not os.path.isdir(os.path.dirname(path)):
         raise UsageError(f"--rejects {args.rejects}: expected a file in a folder that exists")
     # In `--rejects *.csv`, the shell puts a file of data here.
-    if os.path.isfile(path) and not locations.may_replace(path, ",".join(BadRow._fields).encode()):
+    header = ",".join(BadRow._fields).encode()
+    if os.path.isfile(path) and not locations.may_replace(args.rejects, header):
         raise UsageError(f"--rejects {args.rejects} holds no rejected rows, so it is not replaced")
 
 

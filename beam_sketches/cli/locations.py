@@ -1,7 +1,6 @@
 """Files by path. A URL such as gs://... goes through Beam, which is imported only then."""
 
 import contextlib
-import glob
 import importlib
 import os
 import re
@@ -13,7 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from beam_sketches import storage
-from beam_sketches.errors import SketchError
+from beam_sketches.readers import paths
+
+_STREAMS = {"/dev/stdout": "stdout", "/dev/stderr": "stderr"}
+"""Where the shell has sent these to a file, that file must be written to, not replaced."""
 
 
 def is_url(path: str) -> bool:
@@ -26,20 +28,11 @@ def remote() -> Any:
     return importlib.import_module("beam_sketches.cli.remote")
 
 
-def _expand(pattern: str) -> list[str]:
-    """What a path or a glob names. A name that exists is never read as a glob."""
-    if is_url(pattern) or os.path.lexists(pattern):
-        return [pattern]
-    if matches := sorted(glob.glob(os.path.expanduser(pattern), recursive=True)):
-        return matches
-    raise SketchError(f"{pattern}: no such file")
-
-
 def sketch_paths(pattern: str) -> list[str]:
     """The files and folders that an argument names."""
     if is_url(pattern) and re.search(r"[*?[]", pattern):
         return list(remote().match_files(pattern))
-    return [pattern] if pattern == "-" else _expand(pattern)
+    return [pattern] if pattern == "-" or is_url(pattern) else paths.expand(pattern)
 
 
 @contextlib.contextmanager
@@ -63,22 +56,10 @@ def event_files(patterns: Sequence[str]) -> Iterator[list[Any]]:
         yield list(sources.values())
 
 
-def _event_paths(pattern: str) -> Iterator[str]:
+def _event_paths(pattern: str) -> list[str]:
     if is_url(pattern):
-        yield from remote().match_files(pattern)
-        return
-    for path in ["-"] if pattern == "-" else _expand(pattern):
-        if not os.path.isdir(path):
-            yield path
-            continue
-        # Names such as _SUCCESS and .part.crc are the writer's notes, not data.
-        inside = [
-            os.path.join(path, name) for name in sorted(os.listdir(path)) if name[0] not in "._"
-        ]
-        if not inside:
-            raise SketchError(f"{path}: the folder has no files")
-        for entry in inside:
-            yield from _event_paths(entry)
+        return list(remote().match_files(pattern))
+    return [pattern] if pattern == "-" else list(paths.local_files(pattern))
 
 
 def join(folder: str, name: str) -> str:
@@ -100,6 +81,8 @@ def read(path: str) -> bytes:
 
 def may_replace(path: str, start: bytes) -> bool:
     """Whether a local file is empty, or starts as those do that would be written there."""
+    if path in _STREAMS:
+        return True
     with open(path, "rb") as file:
         return start.startswith(file.read(len(start)))
 
@@ -108,5 +91,9 @@ def write(path: str, data: bytes) -> None:
     """Write a file in one step."""
     if is_url(path):
         remote().write(path, data)
+    elif path in _STREAMS:
+        stream = getattr(sys, _STREAMS[path]).buffer
+        stream.write(data)
+        stream.flush()
     else:
         storage.write_atomically(path, data)

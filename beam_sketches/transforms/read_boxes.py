@@ -20,6 +20,7 @@ from beam_sketches.readers.events import Batch, read_batches
 from beam_sketches.readers.formats import open_table
 from beam_sketches.readers.layout import Layout, layout_of
 from beam_sketches.readers.options import BadRow, ReadOptions
+from beam_sketches.readers.paths import local_files
 from beam_sketches.readers.streams import Source
 from beam_sketches.readers.table import Piece
 from beam_sketches.sketches.base import Sketch
@@ -37,11 +38,8 @@ def open_file(path: str) -> Any:
 def match_files(pattern: str) -> list[str]:
     """The files that a path, a glob or a folder names."""
     if FileSystems.get_scheme(pattern) is None:
-        pattern = os.path.abspath(pattern)
-        if os.path.isfile(pattern):
-            return [pattern]
-        pattern += os.sep * os.path.isdir(pattern)
-    folder = pattern.endswith(("/", os.sep))
+        return [os.path.abspath(path) for path in local_files(pattern)]
+    folder = pattern.endswith("/")
     found = FileSystems.match([pattern + "**" * folder])[0].metadata_list
     paths = sorted(metadata.path for metadata in found)
     if folder:
@@ -53,8 +51,10 @@ def match_files(pattern: str) -> list[str]:
 
 
 def _find_sources(patterns: Sequence[str]) -> Iterator[Source]:
-    paths = dict.fromkeys(path for pattern in patterns for path in match_files(pattern))
-    return (Source(path, path, open_file) for path in paths)
+    paths: dict[str, str] = {}
+    for path in (path for pattern in patterns for path in match_files(pattern)):
+        paths.setdefault(path if FileSystems.get_scheme(path) else os.path.realpath(path), path)
+    return (Source(path, path, open_file) for path in paths.values())
 
 
 def _find_pieces(

@@ -51,11 +51,6 @@ def test_the_summary_names_beams_flags_and_empty_boxes(command):
     assert "added nothing" not in command.err
 
 
-def test_beams_warnings_on_import_stay_out_of_sight():
-    flags = ["-m", "beam_sketches.cli", "build", "--help"]
-    assert not subprocess.run([sys.executable, *flags], capture_output=True, check=True).stderr
-
-
 def test_a_number_beyond_64_bits_is_a_bad_row_while_finding_bounds(command):
     Path("in.csv").write_text(f"a,b\n1,5\n2,{2**64 - 1}\n")
     assert f"line 3: column 'b': '{2**64 - 1}' does not fit" in command.fails(BUILD)
@@ -99,3 +94,15 @@ def test_merge_says_when_it_has_added_its_own_output(command):
     assert not command.err
     command("merge o* -o one")
     assert "one was also an input" in command.err
+
+
+def test_rejects_on_standard_error_leave_its_log_whole(command):
+    Path("in.csv").write_text("a,b\n1,5\nx,3\n")
+    Path("log").write_text("before\n")
+    with open("log", "a") as log:
+        flags = ["-m", "beam_sketches.cli", *BUILD.split(), "--rejects", "/dev/stderr"]
+        subprocess.run([sys.executable, *flags], stderr=log, check=True)
+    lines = Path("log").read_text().splitlines()
+    assert (lines[0], lines[-1]) == ("before", "1 row rejected: /dev/stderr")
+    assert "file,line,reason,text" in lines
+    assert not any("apitools" in line for line in lines)

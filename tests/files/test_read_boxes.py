@@ -134,3 +134,15 @@ def test_the_command_reads_and_writes_through_beams_file_systems(command):
     names = ["all", "f/key=p.sketch", "f/key=q.sketch", "in.csv"]
     assert sorted(Bucket.files) == [f"bucket://b/{name}" for name in names]
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("patterns", [["**/*.csv"], [""], ["*"], ["*.csv", "sub", "../link"]])
+def test_local_patterns_find_each_file_once_as_a_shell_would(tmp_path, patterns):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "data/sub").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "link").symlink_to(tmp_path / "data/a.csv")
+    for name in ("a.csv", "._a.csv", "sub/b.csv"):
+        (tmp_path / "data" / name).touch()
+    found = read_boxes._find_sources([f"{tmp_path}/data/{pattern}" for pattern in patterns])
+    assert [source.path.rpartition("/data/")[2] for source in found] == ["a.csv", "sub/b.csv"]
