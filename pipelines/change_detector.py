@@ -1,10 +1,9 @@
 """Flags the days on which an airport's traffic differs from the same day a week before.
 
 January's flights are replayed as a stream. Each airport's day becomes a sketch of how many of its
-flights were in the air, by minute of the day. Unknown flags go to Beam.
+flights were in the air, by minute of the day.
 """
 
-import argparse
 import math
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -14,11 +13,11 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 import numpy as np
 import pyarrow.csv
-from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
 from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms.window import FixedWindows, TimestampedValue
 
 import beam_sketches as bs
+from pipelines import launch
 
 FLIGHTS = Path(__file__).parent / "data" / "flights_january.csv.gz"
 NEW_YEAR = int(datetime(2013, 1, 1, tzinfo=UTC).timestamp())
@@ -93,14 +92,10 @@ class DetectChanges(beam.PTransform):
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = launch.make_parser(__doc__)
     parser.add_argument("--threshold", type=float, default=0.2, help="default: %(default)s")
     arguments, beam_flags = parser.parse_known_args(argv)
-    options = PipelineOptions(beam_flags, streaming=True)
-    # Beam's own default, DirectRunner, would first try to download a runner.
-    standard = options.view_as(StandardOptions)
-    standard.runner = standard.runner or "BundleBasedDirectRunner"
-    with beam.Pipeline(options=options) as pipeline:
+    with launch.make_pipeline(beam_flags, streaming=True) as pipeline:
         flights = pipeline | "Source" >> replay_flights()
         flights | DetectChanges(arguments.threshold) | beam.Map(print)
 

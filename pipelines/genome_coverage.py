@@ -1,20 +1,19 @@
 """Estimate how many bases of each chromosome some BED intervals cover, without sorting them.
 
-    python pipelines/genome_coverage.py exons.bed.gz --minus withdrawn.bed --output coverage.jsonl
+    python -m pipelines.genome_coverage exons.bed.gz --minus withdrawn.bed --output coverage.jsonl
 
 Each line of the answer is one chromosome's covered bases and its sum of depths. With --minus, the
-first is the number of bases where the two inputs' depths differ. Unknown flags go to Beam.
+first is the number of bases where the two inputs' depths differ.
 """
 
-import argparse
 import dataclasses
 import json
 from collections.abc import Sequence
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_sketches as bs
+from pipelines import launch
 
 COLUMNS = bs.Columns(lo="start", hi="end", key="chrom")
 
@@ -30,9 +29,7 @@ def negate(chromosome: str, sketch: bs.MomentSketch) -> tuple[str, bs.MomentSket
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
-    )
+    parser = launch.make_parser(__doc__)
     parser.add_argument("intervals", help="a BED file or a glob")
     parser.add_argument("--minus", help="a BED file or a glob of intervals to subtract")
     parser.add_argument("--bases", type=int, default=2**28, help="at least the longest chromosome")
@@ -46,8 +43,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     except bs.SketchError as error:
         parser.error(str(error))
 
-    # Named, since Beam's default runner begins with a download. A later --runner wins.
-    with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner", *beam_flags])) as pipeline:
+    with launch.make_pipeline(beam_flags) as pipeline:
 
         def sketches_of(name: str, files: str) -> beam.PCollection:
             boxes = pipeline | f"Read{name}" >> bs.ReadBoxes(files, template, COLUMNS, format="bed")
@@ -58,10 +54,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             negated = sketches_of("Minus", args.minus) | beam.MapTuple(negate)
             sketches = (sketches, negated) | beam.Flatten() | bs.MergeSketches.PerKey()
         lines = sketches | beam.MapTuple(coverage_as_json)
-        if args.output:
-            _ = lines | "Write" >> beam.io.WriteToText(args.output, shard_name_template="")
-        else:
-            _ = lines | "Print" >> beam.Map(print)
+        _ = lines | launch.write_lines(args.output)
 
 
 if __name__ == "__main__":

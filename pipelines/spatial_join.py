@@ -2,32 +2,29 @@
 
 Both tables hold closed boxes in degrees, in the columns lon_min, lat_min, lon_max and lat_max:
 
-    python pipelines/spatial_join.py counties.csv rivers.csv --output pairs.json
+    python -m pipelines.spatial_join counties.csv rivers.csv --output pairs.json
 
-Boxes that share a cell of the grid count as intersecting. Unknown flags go to Beam.
+Boxes that share a cell of the grid count as intersecting.
 """
 
-import argparse
 import dataclasses
 import json
 from collections.abc import Sequence
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_sketches as bs
+from pipelines import launch
 
 COLUMNS = bs.Columns(lo=["lon_min", "lat_min"], hi=["lon_max", "lat_max"], inclusive=True)
 
 
-def join_size_as_json(left: bs.Sketch, right: bs.Sketch) -> str:
+def join_size_as_json(left: bs.JoinSketch, right: bs.JoinSketch) -> str:
     return json.dumps(dataclasses.asdict(left.join_size(right)))
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
-    )
+    parser = launch.make_parser(__doc__)
     parser.add_argument("left", help="a file or a glob")
     parser.add_argument("right", help="a file or a glob")
     parser.add_argument("--cells", type=int, default=2**12, help="on each axis of the globe")
@@ -44,9 +41,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     except bs.SketchError as error:
         parser.error(str(error))
 
-    # Named, since Beam's default runner begins with a download. A later --runner wins.
-    options = PipelineOptions(["--runner=FnApiRunner", *beam_flags])
-    with beam.Pipeline(options=options) as pipeline:
+    with launch.make_pipeline(beam_flags) as pipeline:
         left, right = (
             pipeline
             | f"Read{side}" >> bs.ReadBoxes(files, globe, COLUMNS)
@@ -54,10 +49,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             for side, files in (("Left", args.left), ("Right", args.right))
         )
         answer = left | "Join" >> beam.Map(join_size_as_json, beam.pvalue.AsSingleton(right))
-        if args.output:
-            _ = answer | "Write" >> beam.io.WriteToText(args.output, shard_name_template="")
-        else:
-            _ = answer | "Print" >> beam.Map(print)
+        _ = answer | launch.write_lines(args.output)
 
 
 if __name__ == "__main__":
