@@ -15,13 +15,14 @@ from pathlib import Path
 import apache_beam as beam
 import numpy as np
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.transforms.window import FixedWindows, SlidingWindows
+from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
 
 import beam_sketches as bs
 from benchmarks import datasets
 from benchmarks.harness import Table, duration, rate, seconds, verdict
 
 BATCH_ROWS = 65_536
+TIMED_SINGLES = 60_000
 HOUR = 3600
 
 
@@ -69,6 +70,12 @@ def singles(form: str) -> list:
     return single_boxes() if form == "boxes" else single_dicts()
 
 
+def timed_singles(form: str) -> Iterator[TimestampedValue]:
+    """The first of the elements, spread evenly over twelve hours."""
+    for number, element in enumerate(singles(form)[:TIMED_SINGLES]):
+        yield TimestampedValue(element, number * 12 * HOUR // TIMED_SINGLES)
+
+
 def one_event_each(keys: int) -> Iterator[tuple[int, bs.Box]]:
     return ((key, bs.Box(key, key + 100)) for key in range(keys))
 
@@ -86,8 +93,9 @@ def overheads() -> Table:
     table = Table(
         "Pipeline overhead",
         """A 1 MiB `WaveletSketch` of the year's flights, on `FnApiRunner`, in CPU time with the
-        pipeline's start-up. Batches have 65,536 rows and repeat the flights 30 times. The windows
-        hold an hour of 3.9 M events, and a sliding one starts every five minutes.""",
+        pipeline's start-up. Batches have 65,536 rows and repeat the flights 30 times. The windowed
+        single elements are 60,000, in twelve fixed windows. The last row's windows hold an hour of
+        3.9 M events, and a sliding one starts every five minutes.""",
         ["Pipeline", "Rate", "Beside", "Its rate", "Ratio", "Target", ""],
     )
     count = len(flights().lo)
@@ -115,6 +123,18 @@ def overheads() -> Table:
         ("Single dicts", "dicts", build(columns=bs.Columns("lo", "hi"))),
     ):
         add(name, cpu_seconds(singles, form, make), "`CombineGlobally(sum)`", trivial, count, 0.5)
+
+    def in_hours(make: Callable[[], beam.PTransform]) -> Callable[[], beam.PTransform]:
+        return lambda: beam.WindowInto(FixedWindows(HOUR)) | make()
+
+    sums = in_hours(lambda: beam.CombineGlobally(sum).without_defaults())
+    trivial = cpu_seconds(timed_singles, "numbers", sums)
+    for name, make in (
+        ("Single `Box`es after `WindowInto`", in_hours(build())),
+        ("Single `Box`es with `window=`", build(window=FixedWindows(HOUR))),
+    ):
+        ours = cpu_seconds(timed_singles, "boxes", make)
+        add(name, ours, "`WindowInto`, then `sum`", trivial, TIMED_SINGLES, 0.5)
 
     columns = bs.Columns("lo", "hi", timestamp="time")
     fixed, sliding = (
