@@ -12,8 +12,6 @@ from beam_sketches.kernels.bits import EVEN_BITS, parity
 from beam_sketches.kernels.hashing import mix64
 from beam_sketches.kernels.jit import jit
 
-Words = Ints
-
 CONSTANT = -(1 << 63)
 """The bit of a seed that flips every sign."""
 

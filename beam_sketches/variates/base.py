@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from beam_sketches.coordinates import as_array, read_integers
 from beam_sketches.errors import InvalidEvent, SketchError
 from beam_sketches.kernels.arrays import Ints
 from beam_sketches.parameters import parse_seed, whole_number
@@ -103,9 +104,7 @@ def _checked_ranges(lo: ArrayLike, hi: ArrayLike, shape: tuple[int, ...]) -> tup
 
 def _checked_coordinates(name: str, values: ArrayLike, shape: tuple[int, ...], slack: int) -> Ints:
     """Check whole numbers from 0 to the last cell plus `slack`."""
-    array = np.asarray(values)
-    if array.dtype.kind == "f" and not isinstance(values, np.ndarray):
-        array = np.asarray(values, dtype=object)  # One float in a list must not round its ints.
+    array = as_array(values)
     if array.ndim < 2 and (len(shape) == 1 or array.size in (0, len(shape))):
         array = array.reshape(-1, len(shape))
     if array.ndim != 2 or array.shape[1] != len(shape):
@@ -113,33 +112,16 @@ def _checked_coordinates(name: str, values: ArrayLike, shape: tuple[int, ...], s
             f"{name} has shape {array.shape}, but the universe has {len(shape)} "
             f"{'axis' if len(shape) == 1 else 'axes'}: expected (n, {len(shape)})"
         )
-    if array.dtype.kind not in "iu":
-        array = _whole_numbers(name, array)
-    # Unsigned against signed 64-bit integers would be compared as floats by older NumPy.
-    last = np.array(shape, dtype=np.uint64 if array.dtype == np.uint64 else np.int64) - (1 - slack)
-    outside = (array < 0) | (array > last)
-    if outside.any():
-        row, axis = np.argwhere(outside)[0]
-        value = int(array[row, axis])
-        reason = f"{name} {value} is outside the universe [0, {shape[axis]})"
-        raise _bad_coordinate(reason, row, axis, value)
-    return np.require(array, np.int64, ["C", "W"])
-
-
-def _whole_numbers(name: str, array: NDArray[Any]) -> NDArray[Any]:
-    if array.dtype.kind == "f" and (np.abs(array) <= 2.0**62).all() and (array % 1 == 0).all():
-        return array.astype(np.int64)
-    whole = np.empty(array.shape, dtype=object)
-    for (row, axis), item in np.ndenumerate(array):
-        value = (
-            item.item()
-            if isinstance(item, np.floating | np.integer) and array.dtype.kind != "m"
-            else item
-        )
-        if not (type(value) is int or (isinstance(value, float) and value.is_integer())):
-            raise _bad_coordinate(f"{name} {value!r} is not an integer", row, axis, value)
-        whole[row, axis] = int(value)
-    return whole
+    numbers, faults, _ = read_integers(array.reshape(-1))
+    cells = numbers.reshape(array.shape)
+    outside = (cells < 0) | (cells >= np.add(shape, slack))
+    for bad, reason in (*faults, (outside, "is outside the universe [0, {})")):
+        if bad.any():
+            row, axis = divmod(int(bad.argmax()), len(shape))
+            value = array.item(row, axis)
+            fault = reason.format(shape[axis])
+            raise _bad_coordinate(f"{name} {value!r} {fault}", row, axis, value)
+    return np.require(cells, np.int64, ["C", "W"])
 
 
 def _bad_coordinate(reason: str, row: int, axis: int, value: object) -> InvalidEvent:
