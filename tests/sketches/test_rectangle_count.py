@@ -230,3 +230,9 @@ def test_even_odds_hold_under_an_aligned_box():
     sketches = (bs.RectangleCountSketch(grid(2**20), 5 * 128 * 8, seed) for seed in range(60))
     found = [sketch.update(0, 4**8).point(77, confidence=0.5) for sketch in sketches]
     assert np.mean([depth.contains(1) for depth in found]) >= 0.5
+
+
+def test_intervals_allow_for_the_rounding_of_fractional_weights():
+    sketch = bs.RectangleCountSketch(grid(1000)).update([1, 5], [8, 9], [0.1, 0.2])
+    assert sketch.point(6).contains(0.3)
+    assert sketch.max_depth().contains(0.3)

@@ -12,6 +12,7 @@ from beam_sketches.kernels.arrays import Floats
 _OWN_DEPTH = 1.25
 # Under an aligned box half the counters can be zero, though no cell of it is read without error.
 _MAX_SHARE = 0.4
+_ROUNDING = 1e-13
 
 
 def median_failure(rows: int, chance: float) -> float:
@@ -49,6 +50,11 @@ class Noise:
     def deviation(self) -> float:
         """The standard deviation if the counters were normal. A few large ones do not move it."""
         return self.exceeded_by(0.3173)
+
+    @functools.cached_property
+    def rounding(self) -> float:
+        """What sums of fractional weights may be off by. Whole numbers add exactly."""
+        return _ROUNDING * float(self._sizes[self._sizes % 1 != 0].max(initial=0))
 
     def margin(self, failure: float) -> float:
         """The error that a median exceeds with at most this probability."""

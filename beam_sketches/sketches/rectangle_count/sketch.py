@@ -140,9 +140,10 @@ class RectangleCountSketch(Sketch):
         noise, cells = Noise(search.residual), math.prod(self.domain.shape)
         best = search.depths.max(initial=-math.inf)
         unfound = [search.reached] if len(search.depths) < cells else []
-        upper = max([best, *unfound]) + noise.margin(failure)
+        rounding = self._noise().rounding
+        upper = max([best, *unfound]) + noise.margin(failure) + rounding
         # The best cell was picked by its estimate, so its margin must hold for all cells at once.
-        lower = best - noise.margin(failure / cells)
+        lower = best - noise.margin(failure / cells) - rounding
         if unfound and best < 0:
             first_cell = np.zeros((1, self.domain.ndim), np.int64)
             lower = min(self._depths(first_cell)[0] - self._margin(confidence), 0)
@@ -191,7 +192,10 @@ class RectangleCountSketch(Sketch):
 
     def _margin(self, confidence: float) -> float:
         failure = 1 - probability("confidence", confidence)
-        return self._derived("noise", lambda: Noise(self._main())).margin(failure)
+        return self._noise().margin(failure) + self._noise().rounding
+
+    def _noise(self) -> Noise:
+        return self._derived("noise", lambda: Noise(self._main()))
 
     def _norm(self) -> float:
         """The stream's L2 norm, which each row's own estimates."""
