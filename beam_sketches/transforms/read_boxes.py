@@ -24,7 +24,7 @@ from beam_sketches.readers.paths import local_files
 from beam_sketches.readers.streams import Source
 from beam_sketches.readers.table import Piece
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms import rejects, windows
+from beam_sketches.transforms import graph, rejects, windows
 
 PIECE_BYTES = 2**25
 """About how much of a big file one worker reads at a time."""
@@ -95,6 +95,7 @@ def read_sources(sources: Any, read: ReadPiecesFn, output_type: Any, *, spread: 
 
     Spreading costs a pass over each big file and a shuffle, which gain a lone worker nothing.
     """
+    graph.check_runner(sources.pipeline, sources.windowing, read.dead_letters)
     piece_bytes = PIECE_BYTES if spread else sys.maxsize
     split = beam.FlatMap(_find_pieces, read.options, read.layout.names, piece_bytes)
     pieces = sources | "Split" >> split.with_output_types(Any)
@@ -235,5 +236,6 @@ class ReadBoxes(beam.PTransform):
         element = Boxes if self._columns.key is None else keyed
         boxes, rejected = read_sources(sources, self._read, element)
         if self._windowing is not None:
+            graph.check_runner(boxes.pipeline, self._windowing)
             boxes |= "Window" >> windows.window_into(self._windowing)
         return rejects.Outputs(boxes, rejected) if self._read.dead_letters else boxes

@@ -146,3 +146,14 @@ def test_local_patterns_find_each_file_once_as_a_shell_would(tmp_path, patterns)
         (tmp_path / "data" / name).touch()
     found = read_boxes._find_sources([f"{tmp_path}/data/{pattern}" for pattern in patterns])
     assert [source.path.rpartition("/data/")[2] for source in found] == ["a.csv", "sub/b.csv"]
+
+
+def test_what_dask_gets_wrong_is_refused_while_the_graph_is_built():
+    class DaskRunner(beam.runners.PipelineRunner):
+        pass
+
+    with pytest.raises(bs.SketchError, match="tagged outputs"):
+        beam.Pipeline(DaskRunner()) | bs.ReadBoxes("f", LINE, COLUMNS, dead_letters=True)
+    timed = bs.ReadBoxes("f", LINE, COLUMNS | {"timestamp": "t"}, window=FixedWindows(60))
+    with pytest.raises(bs.SketchError, match="ignores windows"):
+        beam.Pipeline(DaskRunner()) | timed
