@@ -14,7 +14,7 @@ from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from apache_beam.typehints import typehints
-from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import PANE_INFO_UNKNOWN, WindowedValue
 
 from beam_sketches.boxes import CellBoxes, record_type
@@ -52,9 +52,7 @@ class _PackEventsFn(events.PlaceEventsFn):
         records["lo"], records["hi"], records["weight"] = placed.events
         for group in group_rows(placed.keys.codes):
             key, item = placed.keys.values[placed.keys.codes[group[0]]], _packed(records[group])
-            # A millisecond early, so that no runner takes a query's timer of the same time first.
-            stamp = max(Timestamp(micros=item[0] - 1000), MIN_TIMESTAMP)
-            yield GlobalWindows.windowed_value((key, item), stamp)
+            yield GlobalWindows.windowed_value((key, item), Timestamp(micros=item[0]))
 
 
 class _ReadQueryFn(beam.DoFn):
@@ -162,8 +160,8 @@ class _RunFn(beam.DoFn):
         due: Any = beam.DoFn.StateParam(DUE),
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> Iterator[WindowedValue]:
-        # Timers count milliseconds, so this one stands for the whole of its millisecond.
-        now, items = fired.micros // 1000 * 1000 + 999, list(waiting.read())
+        now = fired.micros - 1 if fired.micros < _END_OF_TIME else _END_OF_TIME
+        items = list(waiting.read())
         packed = b"".join(content for _, content in items if isinstance(content, bytes))
         records = np.frombuffer(packed, _timed_record(self._template.domain.ndim))
         queries = sorted((item for item in items if not isinstance(item[1], bytes)), key=_time)
@@ -201,7 +199,9 @@ class _RunFn(beam.DoFn):
         place, time = rows.place(key, GlobalWindow(), PANE_INFO_UNKNOWN), Timestamp(micros=micros)
         for _, alike in groupby(sorted(questions, key=_is_point), _is_point):
             for fields in query_forms.ask(sketch, list(alike), self._options):
-                yield GlobalWindows.windowed_value(beam.Row(**place, **fields, time=time), time)
+                # Stamped like the timer, since anything earlier could be late downstream.
+                row = beam.Row(**place, **fields, time=time)
+                yield GlobalWindows.windowed_value(row, _just_after(micros))
 
 
 def _time(item: tuple[int, Any]) -> int:
@@ -212,10 +212,14 @@ def _is_point(question: Question) -> bool:
     return question.hi is None
 
 
+def _just_after(micros: int) -> Timestamp:
+    """The next millisecond. Some runners fire a timer while events of its time may still come."""
+    return Timestamp(micros=min(micros // 1000 * 1000 + 1000, _END_OF_TIME))
+
+
 def _schedule(micros: int, due: Any, timer: Any) -> None:
-    micros = min(micros, _END_OF_TIME)
-    due.write(micros)
-    timer.set(Timestamp(micros=micros // 1000 * 1000))
+    due.write(min(micros, _END_OF_TIME))
+    timer.set(_just_after(micros))
 
 
 class RunningSketch(beam.PTransform):
@@ -223,7 +227,7 @@ class RunningSketch(beam.PTransform):
 
     The input is as for `BuildSketch.PerKey`. A query is answered once the watermark passes its
     timestamp, from its key's events up to and including that time. Answers are `RangeSum`'s rows
-    with the query's `time`, in the global window.
+    with the query's `time`, stamped with the next millisecond in the global window.
 
     Args:
         template: An empty sketch.

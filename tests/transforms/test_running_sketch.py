@@ -27,7 +27,7 @@ def run(mixed, **options):
 
 
 def answer(row, at=beam.DoFn.TimestampParam):
-    assert at == row.time
+    assert at.micros == row.time.micros + 1000
     return row.key, row.query_id, float(row.time), row.value
 
 
@@ -56,6 +56,15 @@ def test_a_query_sees_its_keys_events_up_to_its_own_time(pipeline):
     ]
     with pipeline(streaming=True) as p:
         assert_that(run(p | stream_of(steps)) | beam.Map(answer), equal_to(expected))
+
+
+@pytest.mark.parametrize("time", [20, 20.0005])
+def test_a_query_waits_while_the_watermark_stands_at_its_time(pipeline, time):
+    """An event at the watermark is not late, though some runners fire a timer there."""
+    steps = [[(time, ("x", ("q", *EVERYTHING)))], 20, [(20, ("x", bs.Box(0, 5)))], END]
+    with pipeline(streaming=True) as p:
+        values = run(p | stream_of(steps)) | beam.Map(lambda row: row.value)
+        assert_that(values, equal_to([5]))
 
 
 TIMELINE = [
