@@ -116,6 +116,7 @@ class CompareSketches(beam.PTransform):
         self._compare = _CompareFn(probability("confidence", confidence), skip_missing)
 
     def expand(self, inputs: Any) -> beam.PCollection:
+        graph.refuse_outputs("CompareSketches", inputs)
         alone = isinstance(inputs, beam.PCollection)
         if not alone and (not isinstance(inputs, tuple | list) or len(inputs) != 2):
             raise SketchError("CompareSketches takes one PCollection of sketches, or a pair")

@@ -37,6 +37,7 @@ def takes_pairs(intake: Intake, keyed: bool) -> bool:
 
 def check_events(name: str, events: Any, pairs: bool) -> None:
     """Refuse an input whose elements are known to have the wrong form."""
+    graph.refuse_outputs(name, events)
     if not isinstance(events, beam.PCollection):
         raise SketchError(f"{name} takes one PCollection of events, not a {type(events).__name__}")
     pair = graph.pair_types(events)

@@ -14,6 +14,7 @@ from beam_sketches.boxes import Box, Boxes
 from beam_sketches.errors import SketchError
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.combine import SketchCoder
+from beam_sketches.transforms.rejects import Outputs
 from beam_sketches.transforms.windows import repeats_events
 
 _TEMPLATE = "_beam_sketches_template"
@@ -112,9 +113,18 @@ def has_type(hint: Any, *classes: type) -> bool:
     return isinstance(hint, type) and issubclass(hint, classes)
 
 
+def refuse_outputs(name: str, inputs: Any) -> None:
+    """Refuse a transform's two outputs, which would pass for two PCollections of sketches."""
+    if isinstance(inputs, Outputs):
+        raise SketchError(
+            f"{name} was given dead letters too: unpack them, as in `accepted, rejected = ...`"
+        )
+
+
 def check_sketches(transform: beam.PTransform, pcoll: Any) -> None:
     """Refuse an input that is known to hold something other than sketches."""
     name = type(transform).__qualname__
+    refuse_outputs(name, pcoll)
     if not isinstance(pcoll, beam.PCollection):
         raise SketchError(f"{name} takes one PCollection of sketches, not a {type(pcoll).__name__}")
     pair = pair_types(pcoll)

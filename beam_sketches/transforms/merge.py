@@ -111,6 +111,7 @@ class _Merge(beam.PTransform):
         return type(self).__qualname__
 
     def expand(self, sketches: Any) -> beam.PCollection:
+        graph.refuse_outputs(self.default_label(), sketches)
         if isinstance(sketches, tuple | list):
             sketches = sketches | "Flatten" >> beam.Flatten()
         graph.check_sketches(self, sketches)

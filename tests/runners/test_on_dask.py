@@ -126,3 +126,20 @@ def test_a_killed_worker_loses_nothing_and_counts_nothing_twice(on_dask, tmp_pat
     assert max(readings.values()) > 1, "the lost work should have been done again"
     (found,) = support.recorded(tmp_path / "out")
     support.assert_same_counters({stage: found}, {stage: expected})
+
+
+def test_windows_and_dead_letters_are_refused_while_the_graph_is_built():
+    from apache_beam.runners.dask.dask_runner import DaskRunner
+
+    template, minutes = support.template("WaveletSketch"), beam.window.FixedWindows(60)
+    events = beam.Pipeline(DaskRunner(), PipelineOptions([])) | beam.Create([bs.Box(1, 2)])
+    sketches = events | bs.BuildSketch.Globally(template)
+    mistakes = [
+        (events, bs.BuildSketch.Globally(template, window=minutes)),
+        (events, bs.BuildSketch.Globally(template, dead_letters=True)),
+        (events | "Events" >> beam.WindowInto(minutes), bs.BuildSketch.Globally(template)),
+        (sketches | "Sketches" >> beam.WindowInto(minutes), bs.MergeSketches()),
+    ]
+    for number, (source, transform) in enumerate(mistakes):
+        with pytest.raises(bs.SketchError, match="DaskRunner"):
+            source | f"Mistake {number}" >> transform

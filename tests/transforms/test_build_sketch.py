@@ -5,7 +5,6 @@ import pyarrow as pa
 import pytest
 from apache_beam.metrics import MetricsFilter
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.runners import PipelineRunner
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms import trigger, window
 
@@ -192,7 +191,12 @@ def test_mistakes_fail_while_the_graph_is_built(pipeline):
     )
     panes = events | "panes" >> bs.BuildSketch.Globally(TEMPLATE, window=accumulating)
     rolled_up = panes | "Hourly" >> beam.WindowInto(window.FixedWindows(3600))
+    both = events | "letters" >> bs.BuildSketch.Globally(TEMPLATE, dead_letters=True)
     mistakes = [
+        ("unpack", both, bs.MergeSketches),
+        ("unpack", both, bs.CompareSketches),
+        ("unpack", both, lambda: bs.RangeSum([(0, 1)])),
+        ("unpack", both, lambda: bs.BuildSketch.Globally(TEMPLATE)),
         ("count events twice", rolled_up | "Same" >> beam.Map(lambda s: s), bs.MergeSketches),
         ("count events twice", rolled_up | beam.Reshuffle(), bs.MergeSketches),
         ("BuildSketch.Globally", events, lambda: bs.BuildSketch(TEMPLATE)),
@@ -225,25 +229,6 @@ def test_sketches_that_have_not_fired_in_accumulating_panes_can_be_merged(pipeli
     merged = sketches | accumulate | beam.Reshuffle() | bs.MergeSketches()
     with pytest.raises(bs.SketchError, match="count events twice"):
         merged | "Again" >> bs.MergeSketches()
-
-
-class DaskRunner(PipelineRunner):
-    """Stands in while a graph is built, since the real one cannot be imported without Dask."""
-
-
-def test_what_dask_would_get_wrong_in_silence_is_refused():
-    events = beam.Pipeline(DaskRunner(), PipelineOptions([])) | beam.Create([bs.Box(1, 2)])
-    minutes = window.FixedWindows(60)
-    sketches = events | bs.BuildSketch.Globally(TEMPLATE, fanout=2)
-    mistakes = [
-        (events, bs.BuildSketch.Globally(TEMPLATE, window=minutes)),
-        (events, bs.BuildSketch.Globally(TEMPLATE, dead_letters=True)),
-        (events | "Events" >> beam.WindowInto(minutes), bs.BuildSketch.Globally(TEMPLATE)),
-        (sketches | "Sketches" >> beam.WindowInto(minutes), bs.MergeSketches()),
-    ]
-    for number, (source, transform) in enumerate(mistakes):
-        with pytest.raises(bs.SketchError, match="DaskRunner"):
-            source | f"mistake {number}" >> transform
 
 
 @needs_shared_data
