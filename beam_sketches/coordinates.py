@@ -172,8 +172,11 @@ def to_micros(value: Any) -> tuple[int, int]:
     if isinstance(value, date | np.datetime64) and value != value:
         raise ValueError("is not a time")
     if isinstance(value, np.datetime64):
-        micros = value.astype("datetime64[us]")
-        return int(micros.astype(np.int64)), int((value - micros) // np.timedelta64(1, "ns"))
+        micros, faults, nanos = read_times(np.array([value]))
+        for rows, reason in faults:
+            if rows[0]:
+                raise ValueError(reason)
+        return int(micros[0]), int(np.max(nanos))
     if isinstance(value, datetime):
         zoned = value.replace(tzinfo=UTC) if value.utcoffset() is None else value
         return (zoned - EPOCH) // MICROSECOND, getattr(value, "nanosecond", 0)
@@ -191,8 +194,12 @@ def read_times(column: Column) -> Reading:
         return Reading(pairs[:, 0], faults, pairs[:, 1])
     missing = np.isnat(column)
     if missing.any():
-        column = np.where(missing, np.datetime64(0, "us"), column)
+        column = np.where(missing, np.datetime64("1970"), column)
     micros = column.astype("datetime64[us]")
-    finer = np.datetime_data(column.dtype)[0] == "ns"
-    nanos = (column - micros).astype(np.int64) if finer else 0
-    return Reading(micros.astype(np.int64), [(missing, "is not a time")], nanos)
+    faults, nanos = [(missing, "is not a time")], 0
+    if np.datetime_data(column.dtype)[0] == "ns":
+        nanos = (column - micros).astype(np.int64)
+    elif np.can_cast(column.dtype, micros.dtype):
+        # A cast to a finer unit wraps round in silence.
+        faults.append((micros.astype(column.dtype) != column, "is too far from 1970"))
+    return Reading(micros.astype(np.int64), faults, nanos)

@@ -41,6 +41,9 @@ class Estimate:
     def __float__(self) -> float:
         return float(self.value)
 
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else repr(self)
+
     def __bool__(self) -> bool:
         return True
 
@@ -61,7 +64,7 @@ class Estimate:
         return all(np.array_equal(vars(self)[name], vars(other)[name]) for name in vars(self))
 
     def __repr__(self) -> str:
-        level = f"{100 * self.confidence:g}%"
+        level = f"{100 * self.confidence:.12g}%"
         if isinstance(self.value, float):
             return f"Estimate({_show(self.value, self.lower, self.upper)} at {level})"
         columns = (np.ravel(part)[:_SHOWN] for part in (self.value, self.lower, self.upper))

@@ -4,6 +4,8 @@ import numbers
 import re
 from fractions import Fraction
 
+import numpy as np
+
 from beam_sketches.errors import SketchError
 
 MAX_SIZE = 2**30
@@ -29,6 +31,13 @@ def probability(name: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise SketchError(f"{name} must be a number between 0 and 1, exclusive, not {value!r}")
     return float(value)
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` as a bool, refusing anything that is merely truthy."""
+    if not isinstance(value, bool | np.bool_):
+        raise SketchError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def parse_seed(seed: object) -> int:

@@ -25,6 +25,9 @@ from beam_sketches.sketches.notebook import summary_html
 
 Counters = NDArray[np.float64]
 
+# Norms square the counters.
+_MAX_COUNTER = 1e140
+
 _CLASSES: dict[str, type["Sketch"]] = {}
 
 
@@ -153,13 +156,14 @@ class Sketch(ABC):
     def merge(self, other: "Sketch") -> Self:
         """Add another sketch to this one in place, and return this one."""
         self._check_compatible(other)
+        self._signed |= other._signed
         if other._counters is None:
             self._absorb(other._held_events())
-        elif self._counters is None:
+            return self
+        if self._counters is None:
             self._become_full(other._counters.copy())
         else:
             self._counters += other._counters
-        self._signed |= other._signed
         self._memo = None
         return self
 
@@ -213,15 +217,18 @@ class Sketch(ABC):
                 scaled._absorb(CellBoxes(lo, hi, values := weight * float(factor)))
             else:
                 scaled._counters = values = self._counters * float(factor)
-        if not np.isfinite(values).all():
-            raise SketchError(f"scaling by {factor} overflows the counters")
+        limit = MAX_WEIGHT if self._counters is None else _MAX_COUNTER
+        if abs(factor) > 1 and np.abs(values).max(initial=0) > limit:
+            raise SketchError(f"scaling by {factor} would take the sketch past {limit:g}")
         scaled._signed = bool(self._signed or factor < 0)
         return scaled
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> Self:
-        return self * (1 / divisor)
+        if not isinstance(divisor, numbers.Real):
+            return NotImplemented
+        return self * (1 / float(divisor))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sketch):
@@ -280,12 +287,16 @@ class Sketch(ABC):
         """Add events that `Placement` has checked."""
         if not len(events.weight):
             return
-        self._memo = None
+        memo, self._memo = self._memo, None
         self._signed |= bool(events.weight.min() < 0)
         if self._counters is not None:
             self._accumulate(self._counters, events)
         elif len(self._events) + sum(part.nbytes for part in events) <= self._nbytes:
             self._events += events.pack()
+            # Otherwise queries between updates would each add up all the held events again.
+            if memo is not None and (known := memo.peek("counters")) is not None:
+                self._accumulate(known, events)
+                self._derived("counters", lambda: known)
         else:
             counters = np.zeros(self._shape)
             self._accumulate(counters, events)

@@ -20,6 +20,10 @@ class Memo:
     def __init__(self) -> None:
         self._values: dict[Hashable, Any] = {}
 
+    def peek(self, key: Hashable) -> Any:
+        """The value kept under `key`, or None."""
+        return self._values.get(key)
+
     def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Return the value kept under `key`, computing it if need be."""
         value = self._values.get(key)

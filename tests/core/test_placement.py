@@ -114,6 +114,13 @@ def test_a_time_axis_takes_only_times(value):
         span(DAY, value)
 
 
+def test_a_far_time_does_not_wrap_round_into_the_domain():
+    far = np.datetime64(2**58 + 1_356_998_400, "s")
+    for value in (far, np.array([far])):
+        with pytest.raises(bs.InvalidEvent, match="too far"):
+            span(DAY, value)
+
+
 def test_bad_rows_can_be_set_aside():
     batch = bs.Boxes([0, 5, -3, 2, 20], [2, 4, 1, 2, 30])
     placed = Placement(grid(10), batch, clip=True)

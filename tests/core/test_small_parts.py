@@ -24,8 +24,22 @@ def test_an_estimate_reads_well():
     )
     many = bs.Estimate([1, 2], [0, 1.5], [2, 3], 0.9)
     assert repr(many) == "Estimate(2 values at 90%: 1 in [0, 2]; 2 in [1.5, 3])"
+    assert f"{many[1]:.1f}" == "2.0"
     assert [float(each) for each in many] == [1, 2]
     assert many.contains([2, 1]).tolist() == [True, False]
+
+
+def test_queries_between_updates_add_each_held_event_once(monkeypatch):
+    sketch, added = bs.WaveletSketch(grid(1000)), []
+    accumulate = sketch._accumulate
+
+    def spy(counters, events):
+        added.append(len(events.weight))
+        accumulate(counters, events)
+
+    monkeypatch.setattr(sketch, "_accumulate", spy)
+    assert [sketch.update(0, 9).point(5).value for _ in range(20)] == list(range(1, 21))
+    assert (sum(added), sketch._counters) == (20, None)
 
 
 @pytest.mark.parametrize(
@@ -45,6 +59,8 @@ def test_sizes_take_units(size, expected):
         (lambda: bs.WaveletSketch(grid(2, 2, 2, 2, 2)), "1 to 4 axes, not 5"),
         (lambda: bs.WaveletSketch(grid(9)).range_sum(0, 1, confidence=95), "between 0 and 1"),
         (lambda: bs.WaveletSketch(grid(9)) * np.nan, "must be finite"),
+        (lambda: bs.WaveletSketch(grid(9)).update(1, 3, 1e50) * 1e50, "past 1e"),
+        (lambda: bs.WaveletSketch(grid(9)).point(1, nonnegative="no"), "True or False"),
         (lambda: bs.WaveletSketch(grid(9)).update(bs.Box(1, 2), weight=3), "brings its own"),
     ],
 )

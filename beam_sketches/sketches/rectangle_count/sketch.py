@@ -11,7 +11,7 @@ from beam_sketches.domain import Domain, axis_bits, user_corner
 from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate
 from beam_sketches.kernels.arrays import Ints
-from beam_sketches.parameters import MAX_SIZE, probability
+from beam_sketches.parameters import MAX_SIZE, flag, probability
 from beam_sketches.placement import place_queries
 from beam_sketches.sketches import bounds
 from beam_sketches.sketches.base import Counters, Sketch
@@ -58,9 +58,7 @@ class RectangleCountSketch(Sketch):
         `search` gives half the bytes to tables that let `heavy_hitters` and `max_depth` work on
         domains of any number of bits. It makes updates ten or more times slower.
         """
-        if not isinstance(search, bool | np.bool_):
-            raise SketchError(f"search must be True or False, not {search!r}")
-        self._searchable = bool(search)
+        self._searchable = flag("search", search)
         super().__init__(domain, size, seed)
 
     @classmethod

@@ -9,12 +9,11 @@ import numpy as np
 from beam_sketches.axes import CategoryAxis
 from beam_sketches.boxes import CellBoxes
 from beam_sketches.domain import Domain, require_order, user_corner, user_corners
-from beam_sketches.errors import SketchError
 from beam_sketches.estimate import Estimate, normal_quantile, square_root
 from beam_sketches.histogram import Histogram
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.wavelet_update import add_boxes
-from beam_sketches.parameters import MAX_SIZE, whole_number
+from beam_sketches.parameters import MAX_SIZE, flag, whole_number
 from beam_sketches.placement import place_queries
 from beam_sketches.sketches import regions
 from beam_sketches.sketches.base import Counters, Sketch
@@ -48,9 +47,7 @@ class WaveletSketch(Sketch):
     def __init__(
         self, domain: Domain, size: int | str | None = None, seed: int = 0, *, search: bool = False
     ) -> None:
-        if not isinstance(search, bool):
-            raise SketchError(f"search must be True or False, not {search!r}")
-        self._searchable = search
+        self._searchable = flag("search", search)
         super().__init__(domain, size, seed)
 
     def _options(self) -> dict[str, Any]:
@@ -89,7 +86,7 @@ class WaveletSketch(Sketch):
 
     def _range_sums(self, confidence: float, nonnegative: bool | None) -> regions.RangeSums:
         normal_quantile(confidence)
-        bounded = not self._signed if nonnegative is None else bool(nonnegative)
+        bounded = not self._signed if nonnegative is None else flag("nonnegative", nonnegative)
         return lambda lo, hi: self._decoder().range_sums(lo, hi, confidence, bounded)
 
     def range_sum(
