@@ -17,10 +17,13 @@ def pipeline():
     import apache_beam as beam
     from apache_beam.options.pipeline_options import PipelineOptions
 
+    from beam_sketches.transforms.loopback import loopback_servers
+
     def make(streaming=False, **options):
         runner = "BundleBasedDirectRunner" if streaming else "FnApiRunner"
         if prism := os.environ.get("PRISM_LOCATION"):
             runner, options = "PrismRunner", {"prism_location": prism, **options}
         return beam.Pipeline(runner, PipelineOptions([], streaming=streaming, **options))
 
-    return make
+    with loopback_servers():
+        yield make
