@@ -10,7 +10,7 @@ LOOPBACK_ONLY := bash .ci/loopback-only
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/installed
-	$(BIN)/python pipelines/flights.py
+	$(BIN)/python -m pipelines.flights
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 $(PYTEST_ARGS)
