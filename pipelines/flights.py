@@ -2,20 +2,18 @@
 
 Each flight is the interval of minutes that it spends under way, so a minute's depth is the number
 of flights in the air, and a range sum counts flight-minutes. Each is also a point on an axis of
-miles, where a few routes stand out. Unknown flags go to Beam.
+miles, where a few routes stand out.
 """
 
-import argparse
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-import apache_beam as beam
 import pyarrow.csv
-from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
 
 import beam_sketches as bs
 from beam_sketches.testing import ExactSketch
+from pipelines import launch
 
 FLIGHTS = Path(__file__).parent / "data" / "flights_january.csv.gz"
 HOUR, DAY = 60, 24 * 60
@@ -53,8 +51,8 @@ VIEWS = {
 }
 
 
-def sketch_flights(folder: Path, options: PipelineOptions) -> None:
-    with beam.Pipeline(options=options) as pipeline:
+def sketch_flights(folder: Path, beam_flags: list[str]) -> None:
+    with launch.make_pipeline(beam_flags) as pipeline:
         for name, view in VIEWS.items():
             events = pipeline | f"Read {name}" >> bs.ReadBoxes(FLIGHTS, view.domain, view.columns)
             for kind in KINDS:
@@ -79,19 +77,15 @@ def report(view: View, sketches: list[bs.Sketch], exact: ExactSketch) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = launch.make_parser(__doc__)
     parser.add_argument("--output", type=Path, help="a folder to keep the sketches in")
     arguments, beam_flags = parser.parse_known_args(argv)
-    options = PipelineOptions(beam_flags)
-    # Beam's own default, DirectRunner, would first try to download a runner.
-    standard = options.view_as(StandardOptions)
-    standard.runner = standard.runner or "FnApiRunner"
 
     table = pyarrow.csv.read_csv(FLIGHTS)
     print(f"Sketching {len(table):,} flights. The first run also compiles the kernels.", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.output or Path(scratch)
-        sketch_flights(folder, options)
+        sketch_flights(folder, beam_flags)
         for name, view in VIEWS.items():
             sketches = [bs.load(folder / f"{name}.{kind.kind}.sketch") for kind in KINDS]
             report(view, sketches, ExactSketch(view.domain).update(view.columns.boxes(table)))
