@@ -110,11 +110,12 @@ def test_other_file_systems_get_a_draft_and_a_rename(tmp_path, monkeypatch):
     ]
 
 
-def test_windows_of_events_with_no_timestamps_are_refused_by_name(pipeline, tmp_path):
+def test_a_window_from_milliseconds_taken_as_seconds_is_refused_by_name(pipeline, tmp_path):
     with fails("give the events timestamps"), pipeline() as p:
         (
             p
             | beam.Create([bs.Box(1, 2)])
+            | beam.Map(lambda box: beam.window.TimestampedValue(box, 1_700_000_000_000))
             | bs.BuildSketch.Globally(TEMPLATE, window=FixedWindows(60))
             | bs.WriteSketches(tmp_path)
         )
