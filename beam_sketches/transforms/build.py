@@ -13,15 +13,15 @@ from beam_sketches.columns import Columns
 from beam_sketches.errors import SketchError
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import events, graph, windows
-from beam_sketches.transforms.combine import SketchCombineFn, absorb, checked_template, describe
-from beam_sketches.transforms.intake import Intake, Placed
-from beam_sketches.transforms.merge import (
-    Fanout,
-    checked_fanout,
-    merge_pairs,
-    merge_shards,
-    pair_type,
+from beam_sketches.transforms.combine import (
+    MergeFn,
+    SketchCombineFn,
+    absorb,
+    checked_template,
+    describe,
 )
+from beam_sketches.transforms.intake import Intake, Placed
+from beam_sketches.transforms.merge import Fanout, checked_fanout, merge_shards, pair_type
 from beam_sketches.transforms.rejects import Outputs
 
 
@@ -70,13 +70,15 @@ class _SketchUntimedEventsFn(_SketchEventsFn):
         return self.take(element)
 
 
-def _count_once(pair: Any, overlap: float) -> Any:
+def _count_once(pair: Any, overlap: float) -> Iterator[Any]:
     """Turn a slice's events into counters now, if every one of its windows would have to."""
     key, sketch = pair
+    if sketch is None:  # An empty pane.
+        return
     if len(sketch._events) * overlap > sketch.nbytes:
         sketch = sketch.copy()
         sketch._become_full(np.zeros(sketch._shape))
-    return key, sketch
+    yield key, sketch
 
 
 def _found_or_empty(empty: Sketch, pairs: Any) -> Any:
@@ -140,9 +142,9 @@ class _Build(beam.PTransform):
         self, parts: beam.PCollection, key: Any, windowing: Windowing
     ) -> beam.PCollection:
         parts |= "Slice" >> windows.window_into(windows.slices_of(windowing))
-        slices = merge_pairs(merge_shards(parts, key, self._fanout), "MergeSlices", key)
+        slices = merge_shards(parts, key, self._fanout) | "Slices" >> beam.CombinePerKey(MergeFn())
         overlap = windowing.windowfn.size.micros / windowing.windowfn.period.micros
-        slices |= "Count" >> beam.Map(_count_once, overlap).with_output_types(pair_type(key))
+        slices |= "Count" >> beam.FlatMap(_count_once, overlap).with_output_types(pair_type(key))
         return slices | windows.window_into(windowing)
 
     def _merge(self, parts: beam.PCollection) -> beam.PCollection:

@@ -169,8 +169,8 @@ def test_splitting_takes_a_step_for_each_window_not_each_row(name, groups):
 
 def test_a_slice_becomes_counters_once_only_if_its_windows_would():
     few, more = sketch_of(some_boxes(2)), sketch_of(some_boxes(FULL // 8))
-    assert _count_once(("k", few), 12)[1]._counters is None
-    counted = _count_once(("k", more), 12)[1]
+    assert next(_count_once(("k", few), 12))[1]._counters is None
+    counted = next(_count_once(("k", more), 12))[1]
     assert more._counters is None
     assert counted._counters is not None
     assert counted == more
