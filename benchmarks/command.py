@@ -60,7 +60,7 @@ def run() -> list[Table]:
     speed = Table(
         "The command's build against the bare kernel",
         f"""A CSV of {ROWS:,} random intervals on {MINUTES:,} cells goes into a 1 MiB WaveletSketch
-        with one worker, which parses ahead on two threads. The kernel gets checked arrays in
+        with one worker, which reads ahead on other threads. The kernel gets checked arrays in
         memory. A whole build includes making the Beam pipeline, but not imports. The rate once
         started is that of the last nine tenths: the time beyond a build of a tenth of the rows.
         Its target is half the kernel's rate, by the clock.""",

@@ -77,9 +77,13 @@ def run(args: argparse.Namespace) -> None:
         with replacing(args.output, family=bool(layout.labels or args.window)) as draft:
             empty = like or make_template(_choose_domain(args, sources, layout, options, first))
             layout, window = _add_window(args, _fit(layout, empty.domain), empty.domain)
+            # One core sketches and one reads. Further parsers would only take turns with them.
+            parsers = min(options.read_ahead, max((os.cpu_count() or 1) - 2, 0))
+            options = dataclasses.replace(options, read_ahead=parsers)
             read = pipeline.GroupBoxesFn(
                 empty.domain, layout, options, args.clip, bool(args.rejects)
             )
+            read.ahead = args.read_ahead
             with progress.showing_progress("sketching", quiet=args.quiet) as path:
                 timed = layout.stamp is not None and layout.stamp[1] == "time"
                 read.plan = pipeline.Plan(

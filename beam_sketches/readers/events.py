@@ -72,12 +72,21 @@ class Batch(NamedTuple):
 
 
 def read_batches(
-    table: Table, domain: Domain, layout: Layout, piece: Piece | None = None, *, clip: bool = False
+    table: Table,
+    domain: Domain,
+    layout: Layout,
+    piece: Piece | None = None,
+    *,
+    clip: bool = False,
+    ahead: int = 0,
 ) -> Iterator[Batch]:
-    """The events of a piece of a table, or of all of it. With `clip`, boxes may reach outside."""
+    """The events of a piece of a table, or of all of it. With `clip`, boxes may reach outside.
+
+    `ahead` batches are made ready on another thread.
+    """
     chunks = read_rows(table, layout, [kind_of(axis) for axis in domain.axes], piece)
     batches = (_check(rows, domain, layout, clip) for rows in chunks)
-    return _ahead(batches, table.options.read_ahead) if table.options.read_ahead else batches
+    return _ahead(batches, ahead) if ahead else batches
 
 
 def _ahead(batches: Iterator[Batch], count: int) -> Iterator[Batch]:

@@ -67,6 +67,8 @@ def _find_pieces(
 class ReadPiecesFn(beam.DoFn):
     """Reads pieces of files. A subclass says what to emit for a batch."""
 
+    ahead = 0
+
     def __init__(
         self, domain: Domain, layout: Layout, options: ReadOptions, clip: bool, dead_letters: bool
     ) -> None:
@@ -82,7 +84,10 @@ class ReadPiecesFn(beam.DoFn):
         source, piece = element
         if (table := open_table(source, self.options, self.layout.names)) is None:
             raise SketchError(f"{source.label}: the file was emptied while it was being read")
-        for batch in read_batches(table, self.domain, self.layout, piece, clip=self.clip):
+        batches = read_batches(
+            table, self.domain, self.layout, piece, clip=self.clip, ahead=self.ahead
+        )
+        for batch in batches:
             if batch.bad_rows and not self.dead_letters:
                 raise batch.bad_rows[0].error(table.unit)
             rejects.REJECTED.inc(len(batch.bad_rows))
