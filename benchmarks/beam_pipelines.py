@@ -18,6 +18,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
 
 import beam_sketches as bs
+from beam_sketches.transforms.loopback import loopback_servers
 from benchmarks import datasets
 from benchmarks.harness import Table, duration, rate, seconds, verdict
 
@@ -81,7 +82,10 @@ def one_event_each(keys: int) -> Iterator[tuple[int, bs.Box]]:
 
 
 def run_pipeline(source: Callable, seeds: list, transform: beam.PTransform, **options) -> None:
-    with beam.Pipeline("FnApiRunner", PipelineOptions([], **options)) as pipeline:
+    with (
+        loopback_servers(),
+        beam.Pipeline("FnApiRunner", PipelineOptions([], **options)) as pipeline,
+    ):
         pipeline | beam.Create(seeds) | beam.FlatMap(source) | transform
 
 

@@ -2,28 +2,25 @@
 
 The file needs the columns lon_min, lat_min, lon_max and lat_max, which bound closed boxes.
 
-    python pipelines/hot_spots.py storms.csv --weight wind_kt --picture storms.png
+    python -m pipelines.hot_spots storms.csv --weight wind_kt --picture storms.png
 """
 
-import argparse
 import tempfile
 from pathlib import Path
 
-import apache_beam as beam
-from apache_beam.options.pipeline_options import PipelineOptions
-
 import beam_sketches as bs
+from pipelines import launch
 
 GLOBE = bs.Domain(longitude=bs.FloatAxis(-180, 180), latitude=bs.FloatAxis(-90, 90))
 
 
-def sketch_boxes(path: str, weight: str | None) -> bs.WaveletSketch:
+def sketch_boxes(path: str, weight: str | None, beam_flags: list[str]) -> bs.WaveletSketch:
     columns = bs.Columns(
         lo=["lon_min", "lat_min"], hi=["lon_max", "lat_max"], weight=weight, inclusive=True
     )
     with tempfile.TemporaryDirectory() as folder:
         stored = Path(folder, "boxes.sketch")
-        with beam.Pipeline("FnApiRunner", PipelineOptions([])) as pipeline:
+        with launch.make_pipeline(beam_flags) as pipeline:
             _ = (
                 pipeline
                 | bs.ReadBoxes(path, GLOBE, columns)
@@ -47,15 +44,15 @@ def draw(sketch: bs.WaveletSketch, spots: list, path: str) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = launch.make_parser(__doc__)
     parser.add_argument("boxes", help="a file or glob of map boxes")
     parser.add_argument("--weight", help="the column that weighs each box")
     parser.add_argument("--count", type=int, default=5, help="how many hot spots to list")
     parser.add_argument("--resolution", type=int, default=128, help="regions along each axis")
     parser.add_argument("--picture", help="where to save the map; needs Matplotlib")
-    args = parser.parse_args(argv)
+    args, beam_flags = parser.parse_known_args(argv)
 
-    sketch = sketch_boxes(args.boxes, args.weight)
+    sketch = sketch_boxes(args.boxes, args.weight, beam_flags)
     spots = sketch.hotspots(args.count, args.resolution)
     for (west, south), (east, north), total in spots:
         print(f"longitude {west:.2f} to {east:.2f}, latitude {south:.2f} to {north:.2f}: {total}")

@@ -28,6 +28,7 @@ from beam_sketches.readers.streams import Source
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import read_boxes
 from beam_sketches.transforms.combine import SketchCombineFn
+from beam_sketches.transforms.loopback import loopback_servers
 
 Group = tuple[str, int]
 """A key, or empty text, and a window's number, or zero."""
@@ -157,7 +158,9 @@ def run_pipeline(sources: Sequence[Source], read: GroupBoxesFn, args: argparse.N
     options = pipeline_options.PipelineOptions([*defaults, *args.beam_flags])
     plan, combine = read.plan, SketchCombineFn(read.plan.template, clip=read.clip)
     muffled = contextlib.nullcontext() if args.verbose else _muffled_children()
-    with muffled, _plain_errors(), beam.Pipeline(options=options) as pipeline:
+    runner = options.view_as(pipeline_options.StandardOptions).runner
+    servers = loopback_servers() if runner == "FnApiRunner" else contextlib.nullcontext()
+    with muffled, servers, _plain_errors(), beam.Pipeline(options=options) as pipeline:
         spread = not args.alone
         files = pipeline | "Files" >> beam.Create(sources, reshuffle=spread).with_output_types(Any)
         boxes, rejected = read_boxes.read_sources(files, read, tuple[Group, Any], spread=spread)

@@ -10,6 +10,7 @@ from apache_beam.transforms import trigger, window
 
 import beam_sketches as bs
 from beam_sketches.testing import same_sketch
+from beam_sketches.transforms.loopback import loopback_servers
 from benchmarks import datasets
 from tests.reference import needs_shared_data
 from tests.transforms.beam_helpers import (
@@ -243,7 +244,7 @@ def test_workers_and_the_library_agree_on_a_year_of_flights(workers):
         bs.RectangleCountSketch(domain),
         bs.GaussianCube(domain, size="1KiB"),
     ]
-    with beam.Pipeline("FnApiRunner", PipelineOptions([], **workers)) as p:
+    with loopback_servers(), beam.Pipeline("FnApiRunner", PipelineOptions([], **workers)) as p:
         events = p | beam.Create(batches)
         for template in templates:
             exact = None if isinstance(template, bs.GaussianCube) else 0
