@@ -16,11 +16,12 @@ if TYPE_CHECKING:
     from beam_sketches.estimate import Estimate
     from beam_sketches.histogram import Histogram
     from beam_sketches.sketches.ams import AmsSketch
-    from beam_sketches.sketches.base import Sketch, from_bytes, load
+    from beam_sketches.sketches.base import Sketch
     from beam_sketches.sketches.cauchy import CauchySketch
     from beam_sketches.sketches.gaussian_cube import GaussianCube
     from beam_sketches.sketches.independence import IndependenceSketch
     from beam_sketches.sketches.join import JoinSketch
+    from beam_sketches.sketches.loading import from_bytes, load
     from beam_sketches.sketches.moment import MomentSketch
     from beam_sketches.sketches.rectangle_count import RectangleCountSketch
     from beam_sketches.sketches.wavelet import WaveletSketch
@@ -96,11 +97,12 @@ _MODULES = {
     "estimate": "Estimate",
     "histogram": "Histogram",
     "sketches.ams": "AmsSketch",
-    "sketches.base": "Sketch from_bytes load",
+    "sketches.base": "Sketch",
     "sketches.cauchy": "CauchySketch",
     "sketches.gaussian_cube": "GaussianCube",
     "sketches.independence": "IndependenceSketch",
     "sketches.join": "JoinSketch",
+    "sketches.loading": "from_bytes load",
     "sketches.moment": "MomentSketch",
     "sketches.rectangle_count": "RectangleCountSketch",
     "sketches.wavelet": "WaveletSketch",

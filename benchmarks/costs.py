@@ -11,7 +11,7 @@ import numpy as np
 import beam_sketches as bs
 from beam_sketches.kernels.haar import MAX_TERMS, interval_terms
 from beam_sketches.kernels.jit import jit
-from beam_sketches.sketches.base import sketch_classes
+from beam_sketches.sketches.loading import sketch_classes
 from benchmarks import datasets
 from benchmarks.baselines import queries_on
 from benchmarks.harness import Table, duration, rate, seconds, verdict
@@ -58,7 +58,8 @@ def updates() -> Table:
     table = Table(
         "WaveletSketch: updates",
         """`update` on arrays, checks included, at 1 MiB on one core. The limit is the time of the
-        same number of bare additions at ready-made random places in 1 MiB.""",
+        same number of bare additions at ready-made random places in 1 MiB, which no compiler can
+        vectorise. Large batches of whole weights skip most of the grid's additions.""",
         ["Data", "Rate", "Target", "Additions a box", "Time over the limit"],
     )
     spots = np.random.default_rng(0).integers(0, 2**17, 2**16, dtype=np.uint32)

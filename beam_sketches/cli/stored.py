@@ -15,7 +15,7 @@ from beam_sketches.errors import CorruptSketch, IncompatibleSketches, SketchErro
 from beam_sketches.readers.families import SUFFIX, Bound, Member
 from beam_sketches.readers.names import list_columns
 from beam_sketches.readers.options import ReadOptions
-from beam_sketches.sketches import base
+from beam_sketches.sketches import base, loading
 
 Family = dict[Member, list[str]]
 """For each member, the files whose sum it is."""
@@ -110,9 +110,9 @@ def member_columns(member: Member) -> Row:
 def load(path: str) -> Any:
     """Read one sketch. `-` is standard input."""
     if path != "-" and not locations.is_url(path):
-        return base.load(path)
+        return loading.load(path)
     try:
-        return base.from_bytes(sys.stdin.buffer.read() if path == "-" else locations.read(path))
+        return loading.from_bytes(sys.stdin.buffer.read() if path == "-" else locations.read(path))
     except CorruptSketch as error:
         raise CorruptSketch(f"{path}: {error}") from error
 

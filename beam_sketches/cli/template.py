@@ -10,7 +10,8 @@ from beam_sketches.cli.arguments import UsageError
 from beam_sketches.cli.domain_flags import DOMAIN_FLAGS
 from beam_sketches.domain import Domain
 from beam_sketches.parameters import parse_seed, parse_size
-from beam_sketches.sketches.base import Sketch, sketch_classes
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.loading import sketch_classes
 
 _DEFAULT_KIND = "wavelet"
 

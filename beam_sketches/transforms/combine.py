@@ -10,7 +10,8 @@ from beam_sketches.boxes import CellBoxes
 from beam_sketches.columns import Columns, as_columns
 from beam_sketches.errors import SketchError
 from beam_sketches.parameters import format_size
-from beam_sketches.sketches.base import Sketch, from_bytes
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.loading import from_bytes
 from beam_sketches.transforms.intake import Intake, Placed, Refusal, Singles
 
 ELEMENT_LIMIT = 80 * 10**6

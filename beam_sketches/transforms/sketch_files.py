@@ -27,7 +27,7 @@ from beam_sketches.columns import plain_key
 from beam_sketches.coordinates import EPOCH, MICROSECOND
 from beam_sketches.errors import CorruptSketch, SketchError
 from beam_sketches.readers import families
-from beam_sketches.sketches.base import from_bytes, load
+from beam_sketches.sketches.loading import from_bytes, load
 from beam_sketches.transforms import graph, windows
 
 

@@ -6,7 +6,7 @@ import re
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.sketches.base import sketch_classes
+from beam_sketches.sketches.loading import sketch_classes
 from tests.reference import grid
 
 SHAPES = {1: (3000,), 2: (90, 70), 3: (20, 12, 17), 4: (9, 8, 7, 10)}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import beam_sketches as bs
-from beam_sketches.sketches.base import sketch_classes
+from beam_sketches.sketches.loading import sketch_classes
 from beam_sketches.storage import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent.parent / "stored"

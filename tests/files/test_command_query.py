@@ -11,7 +11,8 @@ import pytest
 import beam_sketches as bs
 from beam_sketches.cli.questions import QUESTIONS
 from beam_sketches.readers.families import Member
-from beam_sketches.sketches.base import Sketch, sketch_classes
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.loading import sketch_classes
 
 LINE = bs.Domain(x=bs.IntAxis(-8, 8))
 
