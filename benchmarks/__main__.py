@@ -23,8 +23,9 @@ SECTIONS = {
 INTRODUCTION = """# Benchmarks
 
 `make bench` wrote this page in {minutes:.0f} minutes on {cores} cores of {cpu}, with Python {python},
-{libraries}. Times are CPU time on one core unless a table says otherwise. They vary from run to
-run, so compare figures within a table. [Choosing a sketch](choosing.md) draws the conclusions.
+{libraries}.
+Times are CPU time on one core unless a table says otherwise. They vary from run to run, so compare
+figures within a table. [Choosing a sketch](choosing.md) draws the conclusions.
 
 The real data is not shipped. The benchmarks read these files from `../shared/data`:
 
