@@ -97,7 +97,8 @@ def overheads() -> Table:
     table = Table(
         "Pipeline overhead",
         """A 1 MiB `WaveletSketch` of the year's flights, on `FnApiRunner`, in CPU time with the
-        pipeline's start-up. Batches have 65,536 rows and repeat the flights 30 times. The windowed
+        pipeline's start-up. Batches have 65,536 rows and repeat the flights; Beam's fixed
+        start-up is about a fifth of the shorter of those two jobs. The windowed
         single elements are 60,000, in twelve fixed windows. The last row's windows hold an hour of
         3.9 M events, and a sliding one starts every five minutes.""",
         ["Pipeline", "Rate", "Beside", "Its rate", "Ratio", "Target", ""],
@@ -108,17 +109,19 @@ def overheads() -> Table:
         ratio, rates = theirs / ours, (rate(events / ours), rate(events / theirs))
         table.add(name, rates[0], other, rates[1], f"{ratio:.2f}", least, verdict(ratio >= least))
 
-    def bare() -> None:
+    def bare(copies: int) -> None:
         sketch = template().copy()
-        for batch in batches(30):
+        for batch in batches(copies):
             sketch.update(batch)
 
     def build(**options) -> Callable[[], beam.PTransform]:
         return lambda: bs.BuildSketch.Globally(template(), **options)
 
     run_pipeline(batches, [1], build()())
-    kernel = seconds(bare, repeats=2, warm_up=False)
-    add("Column batches", cpu_seconds(batches, 30, build()), "`update`", kernel, 30 * count, 0.7)
+    for copies in (30, 150):
+        kernel = seconds(functools.partial(bare, copies), repeats=2, warm_up=False)
+        name = f"Column batches, {copies * count / 1e6:.0f} M events"
+        add(name, cpu_seconds(batches, copies, build()), "`update`", kernel, copies * count, 0.7)
 
     single_dicts()
     trivial = cpu_seconds(singles, "numbers", lambda: beam.CombineGlobally(sum))
