@@ -24,8 +24,9 @@ INTRODUCTION = """# Benchmarks
 
 `make bench` wrote this page in {minutes:.0f} minutes on {cores} cores of {cpu}, with Python {python},
 {libraries}.
-Times are CPU time on one core unless a table says otherwise. They vary from run to run, so compare
-figures within a table. [Choosing a sketch](choosing.md) draws the conclusions.
+Times are CPU time on one core unless a table says otherwise. On a shared virtual machine they can
+vary by a third or more from run to run, so compare figures within a table, and read a ratio near
+its target as a tie. [Choosing a sketch](choosing.md) draws the conclusions.
 
 The real data is not shipped. The benchmarks read these files from `../shared/data`:
 

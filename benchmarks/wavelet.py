@@ -12,7 +12,7 @@ import beam_sketches as bs
 from benchmarks import datasets
 from benchmarks.baselines import GridHistogram, UniformSample, percent, queries_on, relative_error
 from benchmarks.haar_reference import haar, nodes_of
-from benchmarks.harness import Table, duration, verdict
+from benchmarks.harness import Table, duration, seconds, verdict
 from benchmarks.planted import plant_wavelets
 
 SEEDS, QUERIES = 5, 600
@@ -147,7 +147,7 @@ def planted_search() -> Table:
         of +1 or -1 on 2^20 x 2^20 cells; 4 MiB with `search=True`. So few events are still held
         as events, and the time includes adding them to counters. The target is 19 found in under
         two seconds.""",
-        ["Seeds", "Fewest found", "Slowest search", "Target"],
+        ["Seeds", "Fewest found", "Slowest search", "Once it has counters", "Target"],
     )
     shape, found, times = (2**20, 2**20), [], []
     domain = bs.Domain(x=bs.IntAxis(0, shape[0]), y=bs.IntAxis(0, shape[1]))
@@ -159,7 +159,9 @@ def planted_search() -> Table:
         synopsis = sketch.top_coefficients(20)
         times.append(time.process_time() - began)
         found.append(sum(nodes_of(each, shape) in planted.coefficients for each in synopsis))
-    table.add(SEEDS, min(found), duration(max(times)), verdict(min(found) >= 19 and max(times) < 2))
+    again = seconds(lambda: sketch.top_coefficients(20))
+    met = min(found) >= 19 and max(times) < 2
+    table.add(SEEDS, min(found), duration(max(times)), duration(again), verdict(met))
     return table
 
 
