@@ -91,7 +91,7 @@ def test_options_settle_what_a_file_cannot(read):
         ("1,2,3,4\n" + PLAIN, "line 1: this looks like data"),
         (PLAIN.replace("NA", '"NA'), "line 2: a quote opens"),
         (PLAIN.replace("NA", '"NA').replace("Zürich", '"Z"'), "line 2: a quote opens"),
-        (gzip.compress(PLAIN.encode())[:-9], "cut short"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-9], "cut short"),
         (pa.compress(PLAIN.encode(), "zstd", asbytes=True)[:-9], "cut short"),
         (PLAIN.encode("utf-16")[:-1], "not utf-16 text"),
         ('[{"start": 1}]', "not JSON Lines"),
