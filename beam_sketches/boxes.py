@@ -43,6 +43,15 @@ class Boxes:
         return len(next(iter(self.lo.values())) if isinstance(self.lo, Mapping) else self.lo)
 
 
+def as_batch(lo: Any, hi: Any, weight: Any, inclusive: bool | Sequence[bool]) -> Boxes:
+    """The events meant by `update`'s arguments, of which `lo` may be a whole Box or Boxes."""
+    if not isinstance(lo, Box | Boxes):
+        return Boxes(lo, hi, weight, inclusive=inclusive)
+    if hi is not None or np.ndim(weight) or weight != 1 or inclusive is not False:
+        raise InvalidEvent(f"a {type(lo).__name__} brings its own hi, weight and ends")
+    return Boxes(*lo) if isinstance(lo, Box) else lo
+
+
 def stack_columns(columns: Sequence[NDArray[Any]]) -> NDArray[Any]:
     """Join one column an axis into corners for `Boxes`, keeping each column's type."""
     if len({len(column) for column in columns}) > 1:

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketches.boxes import Box, Boxes, CellBoxes
+from beam_sketches.boxes import CellBoxes, as_batch
 from beam_sketches.domain import Domain, user_corner
-from beam_sketches.errors import IncompatibleSketches, InvalidEvent, SketchError
+from beam_sketches.errors import IncompatibleSketches, SketchError
 from beam_sketches.estimate import Estimate
 from beam_sketches.placement import Placement, place_queries
 from beam_sketches.sketches.base import Sketch
@@ -151,11 +151,7 @@ class ExactSketch:
         inclusive: bool | Sequence[bool] = False,
     ) -> Self:
         """Add events as `Sketch.update` does, and return this reference."""
-        batch = Boxes(*lo) if isinstance(lo, Box) else lo
-        if not isinstance(batch, Boxes):
-            batch = Boxes(lo, hi, weight, inclusive=inclusive)
-        elif hi is not None or not np.array_equal(weight, 1) or inclusive:
-            raise InvalidEvent("give a Box or Boxes alone, without hi, weight or inclusive")
+        batch = as_batch(lo, hi, weight, inclusive)
         self._parts.append(Placement(self.domain, batch, clip=clip).checked().events())
         return self
 

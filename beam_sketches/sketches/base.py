@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketches import storage
-from beam_sketches.boxes import Box, Boxes, CellBoxes, record_type
+from beam_sketches.boxes import CellBoxes, as_batch, record_type
 from beam_sketches.domain import Domain
-from beam_sketches.errors import IncompatibleSketches, InvalidEvent, SketchError
+from beam_sketches.errors import IncompatibleSketches, SketchError
 from beam_sketches.parameters import MAX_SIZE, format_size, parse_seed, parse_size
 from beam_sketches.placement import MAX_WEIGHT, Placement
 from beam_sketches.sketches.memo import Memo, Value
@@ -141,12 +141,7 @@ class Sketch(ABC):
         Raises:
             InvalidEvent: Some row is bad. None of the rows is added.
         """
-        if not isinstance(lo, Box | Boxes):
-            batch = Boxes(lo, hi, weight, inclusive=inclusive)
-        elif hi is not None or np.ndim(weight) or weight != 1 or inclusive is not False:
-            raise InvalidEvent(f"a {type(lo).__name__} brings its own hi, weight and ends")
-        else:
-            batch = Boxes(*lo) if isinstance(lo, Box) else lo
+        batch = as_batch(lo, hi, weight, inclusive)
         self._absorb(Placement(self.domain, batch, clip=clip).checked().events())
         return self
 
