@@ -108,8 +108,11 @@ class WaveletSketch(Sketch):
         ours, theirs, layout = self._state(), other._state(), self._layout
         _, widths, rows = layout.columns
         products, hashed = layout.table_products(ours, theirs), rows > 0
-        norms = np.sqrt(layout.table_products(ours, ours))
-        norms *= np.sqrt(layout.table_products(theirs, theirs))
+        if other is self:
+            norms = products
+        else:
+            norms = np.sqrt(layout.table_products(ours, ours))
+            norms *= np.sqrt(layout.table_products(theirs, theirs))
         deviations = np.hypot(norms, products)[hashed] / np.sqrt(widths * rows)[hashed]
         return products[~hashed].sum(), products[hashed].sum(), math.hypot(*deviations)
 
