@@ -6,7 +6,7 @@ RUNNERS_VENV := .venv-runners
 PRISM := .cache/prism/prism
 LOOPBACK_ONLY := bash .ci/loopback-only
 
-.PHONY: demo test test-slow lint docs bench wheel test-prism test-dask test-dataflow test-install test-newest
+.PHONY: demo test test-slow lint docs pin bench wheel test-prism test-dask test-dataflow test-install test-newest
 .DELETE_ON_ERROR:
 .DEFAULT_GOAL := demo
 
@@ -29,6 +29,12 @@ bench: $(VENV)/installed-bench
 
 docs: $(VENV)/installed-test
 	$(BIN)/python -m tests.support.api_page
+
+# Adds to tests/stored/ whatever is new, and changes nothing that is there.
+pin: $(VENV)/installed-test
+	$(BIN)/python -m tests.support.released_names
+	$(BIN)/python -m tests.support.stored_elements
+	$(BIN)/python -m tests.support.stored_samples
 
 wheel: $(VENV)/installed
 	PYTHON=$(BIN)/python bash deploy/build_wheel.sh
