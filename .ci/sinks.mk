@@ -4,7 +4,7 @@ OLD_PANDAS := .cache/pandas-2
 .PHONY: test-sinks
 test-sinks: $(VENV)/installed-test $(OLD_PANDAS)/installed
 	PYTHONPATH=$(abspath $(OLD_PANDAS)) NEEDS_TEXT_SINKS=1 \
-		$(BIN)/python -m pytest tests/transforms/test_plain_rows.py $(PYTEST_ARGS)
+		$(BIN)/python -m pytest tests/transforms/io/test_plain_rows.py $(PYTEST_ARGS)
 
 $(OLD_PANDAS)/installed: $(VENV)/created
 	rm -rf $(@D)

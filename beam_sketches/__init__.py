@@ -20,34 +20,35 @@ if TYPE_CHECKING:
     from beam_sketches.sketches.base import Sketch
     from beam_sketches.sketches.box_digest import BoxDigest
     from beam_sketches.sketches.cauchy import CauchySketch
+    from beam_sketches.sketches.core.templates import from_dict
     from beam_sketches.sketches.gaussian_cube import GaussianCube
     from beam_sketches.sketches.independence import IndependenceSketch
     from beam_sketches.sketches.join import JoinSketch
     from beam_sketches.sketches.loading import from_bytes, load
     from beam_sketches.sketches.moment import MomentSketch
     from beam_sketches.sketches.rectangle_count import RectangleCountSketch
-    from beam_sketches.sketches.templates import from_dict
     from beam_sketches.sketches.wavelet import WaveletSketch
     from beam_sketches.storage.timeline import Timeline
-    from beam_sketches.transforms.build import BuildSketch
+    from beam_sketches.transforms.build.build_sketch import BuildSketch
+    from beam_sketches.transforms.build.sampled_moment import SampledMoment
     from beam_sketches.transforms.combine import SketchCombineFn
-    from beam_sketches.transforms.compare import CompareSketches
+    from beam_sketches.transforms.hash_points import HashPoints
+    from beam_sketches.transforms.io.plain_rows import PlainRows
+    from beam_sketches.transforms.io.read_boxes import ReadBoxes
+    from beam_sketches.transforms.io.sketch_files import ReadSketches, WriteSketches
     from beam_sketches.transforms.local_days import LocalDays
-    from beam_sketches.transforms.merge import MergeSketches
-    from beam_sketches.transforms.plain_rows import PlainRows
-    from beam_sketches.transforms.queries import (
-        HeavyHitters,
+    from beam_sketches.transforms.merge.compare_sketches import CompareSketches
+    from beam_sketches.transforms.merge.merge_sketches import MergeSketches
+    from beam_sketches.transforms.query.any_query import Query
+    from beam_sketches.transforms.query.range_queries import (
         PointQuery,
-        Query,
+        RangeMean,
+        RangePeak,
+        RangeQuantiles,
         RangeSum,
-        TopWavelets,
     )
-    from beam_sketches.transforms.range_queries import RangeMean, RangePeak, RangeQuantiles
-    from beam_sketches.transforms.read_boxes import ReadBoxes
-    from beam_sketches.transforms.running import RunningSketch
-    from beam_sketches.transforms.sampled_moment import SampledMoment
-    from beam_sketches.transforms.sketch_files import ReadSketches, WriteSketches
-    from beam_sketches.transforms.walk_hash import HashPoints
+    from beam_sketches.transforms.query.searches import HeavyHitters, TopWavelets
+    from beam_sketches.transforms.running.running_sketch import RunningSketch
 
 __version__ = "0.1.0"
 
@@ -128,22 +129,23 @@ _MODULES = {
     "sketches.loading": "from_bytes load",
     "sketches.moment": "MomentSketch",
     "sketches.rectangle_count": "RectangleCountSketch",
-    "sketches.templates": "from_dict",
+    "sketches.core.templates": "from_dict",
     "sketches.wavelet": "WaveletSketch",
     "storage.timeline": "Timeline",
-    "transforms.build": "BuildSketch",
+    "transforms.build.build_sketch": "BuildSketch",
     "transforms.combine": "SketchCombineFn",
-    "transforms.compare": "CompareSketches",
+    "transforms.merge.compare_sketches": "CompareSketches",
     "transforms.local_days": "LocalDays",
-    "transforms.merge": "MergeSketches",
-    "transforms.plain_rows": "PlainRows",
-    "transforms.queries": "HeavyHitters PointQuery Query RangeSum TopWavelets",
-    "transforms.range_queries": "RangeMean RangePeak RangeQuantiles",
-    "transforms.read_boxes": "ReadBoxes",
-    "transforms.running": "RunningSketch",
-    "transforms.sampled_moment": "SampledMoment",
-    "transforms.sketch_files": "ReadSketches WriteSketches",
-    "transforms.walk_hash": "HashPoints",
+    "transforms.merge.merge_sketches": "MergeSketches",
+    "transforms.io.plain_rows": "PlainRows",
+    "transforms.query.any_query": "Query",
+    "transforms.query.searches": "HeavyHitters TopWavelets",
+    "transforms.query.range_queries": "PointQuery RangeMean RangePeak RangeQuantiles RangeSum",
+    "transforms.io.read_boxes": "ReadBoxes",
+    "transforms.running.running_sketch": "RunningSketch",
+    "transforms.build.sampled_moment": "SampledMoment",
+    "transforms.io.sketch_files": "ReadSketches WriteSketches",
+    "transforms.hash_points": "HashPoints",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

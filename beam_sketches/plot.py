@@ -18,11 +18,11 @@ from beam_sketches.model.aliases import Corners, Key
 from beam_sketches.model.axes import Axis, FloatAxis, TimeAxis
 from beam_sketches.model.domain import Domain, require_order, user_corners
 from beam_sketches.model.estimate import Estimate
-from beam_sketches.model.lengths import length_text
-from beam_sketches.model.periods import find_zone
+from beam_sketches.model.time.lengths import length_text
+from beam_sketches.model.time.periods import find_zone
+from beam_sketches.sketches.answers import regions
+from beam_sketches.sketches.answers.difference import subtract
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.difference import subtract
-from beam_sketches.sketches.shared import regions
 from beam_sketches.storage.families import key_text
 from beam_sketches.storage.timeline import Timeline
 

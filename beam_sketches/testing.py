@@ -10,11 +10,11 @@ import numpy as np
 from beam_sketches.errors import IncompatibleSketches, SketchError
 from beam_sketches.model.aliases import Key
 from beam_sketches.model.keys import plain_key
+from beam_sketches.reference import ExactSketch
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.box_digest import BoxDigest
 from beam_sketches.sketches.box_digest.agreement import disagreement
-from beam_sketches.sketches.reference import ExactSketch
-from beam_sketches.sketches.shared import rounding
+from beam_sketches.sketches.core import rounding
 
 __all__ = ["ExactSketch", "holds_truth", "same_sketch"]
 

@@ -11,8 +11,8 @@ import numpy as np
 import beam_sketches as bs
 from beam_sketches.kernels.haar import MAX_TERMS, interval_terms
 from beam_sketches.kernels.jit import jit
+from beam_sketches.sketches.answers.queries import Takes, box_query, method_of
 from beam_sketches.sketches.loading import sketch_classes
-from beam_sketches.sketches.queries import Takes, box_query, method_of
 from benchmarks.baselines import queries_on
 from benchmarks.harness import Table, addition_seconds, duration, rate, seconds
 from tests.support import datasets

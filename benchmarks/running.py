@@ -8,8 +8,7 @@ from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
 import beam_sketches as bs
-from beam_sketches.transforms.replay import packed, timed_record
-from beam_sketches.transforms.running_state import RunFn
+from beam_sketches.transforms.running.state import RunFn, packed, timed_record
 from benchmarks.harness import Table, duration, seconds
 
 CELLS, STEPS, QUERY = 2**30, 300, (5, 10**8)

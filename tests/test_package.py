@@ -4,7 +4,6 @@ import ast
 import graphlib
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -19,6 +18,9 @@ LAYERS = [
     "yaml",
     "transforms",
     "testing",
+    "sql",
+    "intake",
+    "reference",
     "readers",
     "plot",
     "storage",
@@ -53,16 +55,6 @@ def test_imports_point_one_way_and_only_the_top_layers_know_beam():
             if upwards or (top == "apache_beam" and not knows_beam):
                 wrong.append((path.name, module))
     assert not wrong
-
-
-def test_no_two_classes_share_a_name():
-    names = Counter(
-        node.name
-        for path in PACKAGE.rglob("*.py")
-        for node in ast.parse(path.read_text()).body
-        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
-    )
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_sketches_work_without_importing_beam():

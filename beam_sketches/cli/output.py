@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.model.estimate import format_number
-from beam_sketches.sketches.answer_rows import Row as Row
+from beam_sketches.sketches.answers.result_rows import Row as Row
 
 _ESTIMATES = ("value", "lower", "upper")
 _FORMULA = re.compile(r"\s*[-=+@\uff0d\uff1d\uff0b\uff20]|['\t\r\n]")

@@ -17,6 +17,7 @@ from beam_sketches.cli.flags.spans import parse_value
 from beam_sketches.cli.output import Row, warn
 from beam_sketches.cli.wording import zone_name
 from beam_sketches.errors import CorruptSketch, SketchError
+from beam_sketches.model.time.along import following_axes
 from beam_sketches.readers.names import list_columns
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files
@@ -30,7 +31,6 @@ from beam_sketches.storage.folders import (
     members_of,
     template_among,
 )
-from beam_sketches.storage.windows import followed_axis
 
 _PARTS = ("key", "window", "pane")
 
@@ -144,11 +144,11 @@ class Selection:
     def _followed_axis(self) -> str | None:
         """One window proves nothing: its bounds may be the axis's by chance."""
         timed = [window for window in self._windows if isinstance(window[0], datetime)]
-        names = set()
+        ends = []
         for window in timed[:1] + timed[-1:] if len(timed) > 1 else ():
             with contextlib.suppress(CorruptSketch):  # It fails the queries that touch it.
-                names.add(followed_axis(template_among([self._windows[window]]).domain, window))
-        return names.pop() if len(names) == 1 else None
+                ends.append((template_among([self._windows[window]]).domain, window))
+        return next(iter(following_axes(ends)), None)
 
     def _is_chosen(self, member: Member) -> bool:
         if self._args.key and member.key is not None and member.key not in self._args.key:
@@ -169,7 +169,7 @@ class Selection:
         options = read_options(args) if hasattr(args, "timezone") else TYPED
         domain = template_among([path]).domain
         # Other windows are counted in UTC, so there a bare date names the UTC day.
-        if options.timezone is None and (followed_axis(domain, window) or ":" in args.window):
+        if options.timezone is None and (following_axes([(domain, window)]) or ":" in args.window):
             options = dataclasses.replace(options, timezone=zone_name(domain))
         return parse_value(args.window, "time", options).astype("M8[us]").item().replace(tzinfo=UTC)
 

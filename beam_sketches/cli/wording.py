@@ -9,10 +9,10 @@ from beam_sketches.cli.output import Row, counted, plain, printable
 from beam_sketches.errors import SketchError
 from beam_sketches.model.axes import Axis, CategoryAxis, FloatAxis, IntAxis, TimeAxis
 from beam_sketches.model.domain import Domain
-from beam_sketches.model.lengths import length_text
-from beam_sketches.model.periods import find_zone
+from beam_sketches.model.time.lengths import length_text
+from beam_sketches.model.time.periods import find_zone
 from beam_sketches.model.units import cell_measure
-from beam_sketches.sketches.queries import UNION_VOLUME, QueryKind
+from beam_sketches.sketches.answers.queries import UNION_VOLUME, QueryKind
 
 _PLACES = ("value", "lower", "upper")
 

@@ -13,13 +13,14 @@ from pyflink.datastream import (
     ProcessWindowFunction,
 )
 
-from beam_sketches.flink.checks import EventCheck, event_columns
 from beam_sketches.flink.pyflink_internals import merge_sessions_of
-from beam_sketches.model.aliases import Key
-from beam_sketches.model.coordinates import EPOCH
+from beam_sketches.intake.arguments import ColumnNames, Template, checked_template, event_columns
+from beam_sketches.intake.single_events import EventCheck
+from beam_sketches.model.aliases import Event, Key
+from beam_sketches.model.time.calendar import EPOCH
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms.aliases import ColumnNames, Element, Event, Template
-from beam_sketches.transforms.combine import Accumulator, SketchCombineFn, checked_template
+from beam_sketches.transforms.aliases import Element
+from beam_sketches.transforms.combine import Accumulator, SketchCombineFn
 from beam_sketches.transforms.rejects import REJECTED_TAG, Outputs, Rejected
 
 

@@ -1,7 +1,6 @@
 """Functions for Flink SQL and the Table API. There a sketch is BYTES, in its stored form."""
 
-import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import Any
 
@@ -9,15 +8,11 @@ from pyflink.common import Row
 from pyflink.table import AggregateFunction, DataTypes, TableEnvironment
 from pyflink.table.udf import udaf, udf, udtf
 
-from beam_sketches.errors import SketchError, with_article
-from beam_sketches.flink.checks import EventCheck, event_columns
-from beam_sketches.model.columns import Columns
+from beam_sketches.intake.arguments import ColumnNames, Template, checked_template, event_columns
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.loading import from_bytes
-from beam_sketches.sketches.queries import QueryKind, Takes, queries_of
-from beam_sketches.transforms import typed_answers
-from beam_sketches.transforms.aliases import ColumnNames, Template
-from beam_sketches.transforms.combine import MergeFn, SketchCombineFn, checked_template
+from beam_sketches.sql.functions import SqlEvents, SqlQuery, merge_stored, query_functions
+from beam_sketches.transforms.combine import MergeFn
 
 _SQL_TYPES = {float: DataTypes.DOUBLE, int: DataTypes.BIGINT, datetime: DataTypes.TIMESTAMP}
 
@@ -61,7 +56,7 @@ def register_functions(
             its queries takes one of the options.
     """
     template = checked_template(template)
-    events = _SqlEvents(template, event_columns(columns, template), clip)
+    events = _FlinkEvents(template, event_columns(columns, template), clip)
     stored = DataTypes.BYTES()
     functions = {
         "build": udaf(events.build, result_type=stored, func_type="pandas"),
@@ -74,52 +69,22 @@ def register_functions(
         functions["merge"] = udaf(
             _MergeStored(), result_type=stored, accumulator_type=DataTypes.ARRAY(stored)
         )
-    unused = set(options)
-    for name, query in queries_of(template).items():
-        taken = typed_answers.keywords_of(template, name) & options.keys()
-        functions[name] = _query_function(template, query, {key: options[key] for key in taken})
-        unused -= taken
-    if unused:
-        raise SketchError(f"no query of {with_article(type(template))} takes {min(unused)!r}")
+    for name, query in query_functions(template, options).items():
+        functions[name] = _query_function(name, query)
     for name, function in functions.items():
         table_env.create_temporary_system_function(f"{prefix}_{name}", function)
     return [f"{prefix}_{name}" for name in functions]
 
 
-class _SqlEvents:
-    """Reads a function's arguments as events."""
-
-    def __init__(self, template: Sketch, columns: Columns | None, clip: bool) -> None:
-        lo, hi = ([f"{axis}_{end}" for axis in template.domain] for end in ("lo", "hi"))
-        forms = [columns] if columns else [Columns(lo), Columns(lo, hi), Columns(lo, hi, "weight")]
-        self._forms = {
-            len(form.names): (
-                form.names,
-                SketchCombineFn(template, columns=form, clip=clip),
-                EventCheck(template, form, clip),
-            )
-            for form in forms
-        }
-
-    def _form(self, count: int) -> tuple[Sequence[str], SketchCombineFn, EventCheck]:
-        if count not in self._forms:
-            wanted = " or ".join(f"({', '.join(form[0])})" for form in self._forms.values())
-            raise SketchError(f"an event's arguments are {wanted}, but {count} were given")
-        return self._forms[count]
+class _FlinkEvents(SqlEvents):
+    """See `_plain` for why zones are dropped."""
 
     def build(self, *series: Any) -> bytes:
-        names, combine, _ = self._form(len(series))
-        # See `_plain` for why a zone is dropped.
-        series = tuple(s.dt.tz_localize(None) if hasattr(s.dtype, "tz") else s for s in series)
-        table = dict(zip(names, series, strict=True))
-        return combine.add_input(combine.create_accumulator(), table).settled().to_bytes()
+        plain = (s.dt.tz_localize(None) if hasattr(s.dtype, "tz") else s for s in series)
+        return super().build(*plain)
 
     def fault(self, *values: Any) -> str | None:
-        names, _, check = self._form(len(values))
-        letter = check.fault(dict(zip(names, map(_plain, values), strict=True)))
-        if letter is None:
-            return None
-        return letter.reason if letter.axis is None else f"axis {letter.axis!r}: {letter.reason}"
+        return super().fault(*map(_plain, values))
 
 
 def _plain(value: Any) -> Any:
@@ -151,64 +116,18 @@ class _MergeStored(AggregateFunction):
 
 
 def _merge_all(series: Any) -> bytes | None:
-    merged = MergeFn().merge_accumulators(map(from_bytes, series.dropna()))
-    return None if merged is None else merged.to_bytes()
+    return merge_stored(series.dropna())
 
 
-def _query_function(template: Sketch, query: QueryKind, options: Mapping[str, Any]) -> Any:
+def _query_function(name: str, query: SqlQuery) -> Any:
     """A scalar function for one value with its interval, and else a table function."""
-    columns = typed_answers.answer_columns(template, query.method)
-    row = DataTypes.ROW([DataTypes.FIELD(name, _SQL_TYPES[t]()) for name, t in columns.items()])
-    ask = _SqlQuery(query, options, columns)
-    if typed_answers.gives_one_estimate(template, query.method):
-        return udf(ask.one, result_type=row, name=query.method)
+
+    def rows(*given: Any) -> Iterator[Row]:
+        yield from (Row(*row.values()) for row in query.rows(*map(_plain, given)))
+
+    row = DataTypes.ROW([DataTypes.FIELD(n, _SQL_TYPES[t]()) for n, t in query.columns.items()])
+    if query.is_scalar:
+        return udf(lambda *given: next(rows(*given), None), result_type=row, name=name)
     # Given as a ROW, the fields would lose their names.
     fields = ", ".join(f"`{f.name.replace('`', '``')}` {f.data_type}" for f in row.fields)
-    return udtf(ask.all, result_types=f"ROW<{fields}>", name=query.method)
-
-
-# A join asks the same sketch many queries in a row.
-_decode = functools.lru_cache(maxsize=4)(from_bytes)
-
-
-class _SqlQuery:
-    def __init__(
-        self, query: QueryKind, options: Mapping[str, Any], columns: Mapping[str, type]
-    ) -> None:
-        self._query, self._options, self._columns = query, options, columns
-
-    def one(self, *given: Any) -> Row | None:
-        return next(self.all(*given), None)
-
-    def all(self, stored: bytes | None, *given: Any) -> Iterator[Row]:
-        if stored is None or any(value is None for value in given):
-            return
-        sketch = _decode(bytes(stored))
-        arguments, keywords = _arguments(self._query, sketch, list(map(_plain, given)))
-        rows = typed_answers.answer(
-            sketch, self._query.method, arguments, {**self._options, **keywords}, self._columns
-        )
-        yield from (Row(*row.values()) for row in rows)
-
-
-def _arguments(
-    query: QueryKind, sketch: Sketch, given: list[Any]
-) -> tuple[Sequence[Any], dict[str, Any]]:
-    """SQL's flat list of values, as a method's arguments and keywords."""
-    ndim, takes = sketch.domain.ndim, query.takes
-    if takes in (Takes.BOX, Takes.CELL) and given:
-        if len(given) != (wanted := ndim * (2 if takes is Takes.BOX else 1)):
-            raise SketchError(
-                f"{query.method} takes a sketch and {wanted} more: a value for each of the axes "
-                f"{list(sketch.domain)}, for each corner in turn; {len(given)} were given"
-            )
-        corners = [tuple(given[first : first + ndim]) for first in range(0, wanted, ndim)]
-        return corners if ndim > 1 else given, {}
-    if takes is Takes.SKETCH:
-        return [_decode(bytes(other)) for other in given], {}
-    if takes is Takes.SHARES:
-        axis = {"axis": given.pop(0)} if given and isinstance(given[0], str) else {}
-        return [list(map(float, given))], axis
-    if takes is Takes.PIXELS and len(given) > 1:
-        return [tuple(given)], {}
-    return list(map(float, given)) if takes is Takes.NUMBER else given, {}
+    return udtf(rows, result_types=f"ROW<{fields}>", name=name)

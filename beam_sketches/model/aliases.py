@@ -39,3 +39,7 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 PlainData: TypeAlias = Mapping[str, Any]
 """Dicts, lists, text and numbers, as JSON and YAML hold them."""
+
+
+Event: TypeAlias = Any
+"""A `Box` or `Boxes`; or, read through `columns`, a dict, a row, an Arrow batch or a frame."""

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketches.errors import InvalidEvent
+from beam_sketches.model.time.calendar import EPOCH, MICROSECOND, micros_of
 
 Column = NDArray[Any]
 Mask = NDArray[np.bool_]
@@ -19,9 +20,6 @@ INT_LIMIT = 2**63 - 1
 """Integers beyond this size are read as this size, which is outside every axis."""
 
 TOO_FAR = "is too far from 1970"
-
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-MICROSECOND = timedelta(microseconds=1)
 
 
 class Reading(NamedTuple):
@@ -171,7 +169,7 @@ def to_micros(value: Any) -> tuple[int, int]:
         return int(micros[0]), int(np.max(nanos))
     if isinstance(value, datetime):
         zoned = value.replace(tzinfo=UTC) if value.utcoffset() is None else value
-        return (zoned - EPOCH) // MICROSECOND, getattr(value, "nanosecond", 0)
+        return micros_of(zoned), getattr(value, "nanosecond", 0)
     if isinstance(value, date):
         return (value - EPOCH.date()) // MICROSECOND, 0
     if hasattr(value, "to_utc_datetime"):  # Beam's Timestamp, known without importing Beam

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketches.model.aliases import Key
-from beam_sketches.model.coordinates import EPOCH, MICROSECOND, to_micros
+from beam_sketches.model.coordinates import to_micros
+from beam_sketches.model.time.calendar import EPOCH, MICROSECOND
 
 CONVERTED = (np.generic, float, Decimal, date, time, timedelta)
 """The types of key that `plain_key` may turn into another type."""

@@ -16,12 +16,12 @@ from beam_sketches.model.columns import group_rows
 from beam_sketches.model.coordinates import Column
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.placement import MAX_WEIGHT, Placement
+from beam_sketches.readers.formats.table import Piece, Table
 from beam_sketches.readers.layout import Layout, kind_of
 from beam_sketches.readers.options import BadRow
 from beam_sketches.readers.rows import Rows, read_rows
-from beam_sketches.readers.table import Piece, Table
-from beam_sketches.readers.values import as_text
-from beam_sketches.readers.wrapping import unwrap
+from beam_sketches.readers.values.conversion import as_text
+from beam_sketches.readers.values.wrapping import unwrap
 
 Index = NDArray[np.intp]
 

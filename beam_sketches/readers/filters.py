@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from beam_sketches.errors import SketchError
 from beam_sketches.model.coordinates import Column, Mask, Reading
-from beam_sketches.readers import durations, numerals, times
 from beam_sketches.readers.options import Ambiguous, Kind, ReadOptions
-from beam_sketches.readers.values import as_mask, as_text
+from beam_sketches.readers.values import durations, numerals, times
+from beam_sketches.readers.values.conversion import as_mask, as_text
 
 _CONDITION = re.compile(r"\s*([^=!<>]*[^=!<>\s])\s*(==?|!=|<=?|>=?)(?![=<>])\s*(.*?)\s*", re.DOTALL)
 

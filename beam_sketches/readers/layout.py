@@ -12,8 +12,8 @@ from beam_sketches.model.axes import Axis, CategoryAxis, FloatAxis, IntAxis, Tim
 from beam_sketches.model.columns import Columns
 from beam_sketches.model.coordinates import INT_LIMIT
 from beam_sketches.model.domain import Domain
-from beam_sketches.readers import numerals, times
 from beam_sketches.readers.options import Ambiguous, Kind, ReadOptions
+from beam_sketches.readers.values import numerals, times
 
 if TYPE_CHECKING:  # A query from flags never waits for Arrow.
     from beam_sketches.readers.filters import Condition

@@ -8,8 +8,8 @@ from datetime import UTC, tzinfo
 from typing import Literal, NamedTuple
 
 from beam_sketches.errors import InvalidEvent, SketchError
-from beam_sketches.model.lengths import NANOS_IN
-from beam_sketches.model.periods import find_zone
+from beam_sketches.model.time.lengths import NANOS_IN
+from beam_sketches.model.time.periods import find_zone
 
 Kind = Literal["int", "float", "number", "weight", "time", "duration", "label"]
 """A `number` column becomes integers if all of it is whole, and floats if not."""

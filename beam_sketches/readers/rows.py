@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 
 from beam_sketches.errors import SketchError
 from beam_sketches.model.coordinates import Column, Mask, Reading
-from beam_sketches.model.lengths import NANOS_IN
-from beam_sketches.readers import conventions, durations, joined, times
+from beam_sketches.model.time import calendar, lengths
+from beam_sketches.model.time.lengths import NANOS_IN
+from beam_sketches.readers.formats.table import Chunk, Piece, Table
 from beam_sketches.readers.layout import AxisColumns, Layout
 from beam_sketches.readers.options import BadRow, Kind, ReadOptions, quoted
-from beam_sketches.readers.table import Chunk, Piece, Table
-from beam_sketches.readers.values import (
+from beam_sketches.readers.values import conventions, split_times, times
+from beam_sketches.readers.values.conversion import (
     EMPTY,
     AmbiguousRow,
     as_mask,
@@ -27,7 +28,7 @@ from beam_sketches.readers.values import (
 )
 
 _LAST_DAY = r"^\s*(9999-12-31|12/31/9999|31[-./]12[-./]9999)"
-_LAST_DAY_NANOS = times.LATEST // NANOS_IN["d"] * NANOS_IN["d"]
+_LAST_DAY_NANOS = 1000 * calendar.LAST_DAY
 
 
 class Rows:
@@ -161,7 +162,7 @@ class Rows:
 
         def has_no_end() -> Mask:
             written = self.chunk.columns[name]
-            return _has_no_end(written) | joined.lacks_time(written, axis.lo, name)
+            return _has_no_end(written) | split_times.lacks_time(written, axis.lo, name)
 
         unended = np.zeros(len(array), bool)
         if axis.until is not None:
@@ -181,8 +182,8 @@ class Rows:
         if hi.dtype.kind == "M":
             carry, nanos = divmod(lo.nanos + length.nanos, 1000)
             return Reading(hi + np.asarray(carry).astype("m8[us]"), (), nanos)
-        self._reject_values(name, length.values < 0, durations.NEGATIVE)
-        self._reject_values(name, ~(hi >= lo.values), durations.TOO_LONG)
+        self._reject_values(name, length.values < 0, lengths.NEGATIVE)
+        self._reject_values(name, ~(hi >= lo.values), lengths.TOO_LONG)
         return Reading(hi)
 
     def _cross_clock_change(

@@ -16,13 +16,13 @@ from beam_sketches.model.domain import Domain, with_notes_of
 from beam_sketches.model.histogram import Buckets
 from beam_sketches.model.parameters import MAX_SIZE, format_size, parse_seed, parse_size
 from beam_sketches.model.placement import MAX_WEIGHT, Placement, place_one
-from beam_sketches.sketches import envelope
-from beam_sketches.sketches.contents import Contents
-from beam_sketches.sketches.linear import Counters, LinearContents
-from beam_sketches.sketches.queries import L2_NORM, QueryKind, method_of
-from beam_sketches.sketches.shared.exact import ExactDepths
-from beam_sketches.sketches.shared.memo import Value
-from beam_sketches.sketches.shared.notebook import summary_html
+from beam_sketches.sketches.answers.queries import L2_NORM, QueryKind, method_of
+from beam_sketches.sketches.core import envelope
+from beam_sketches.sketches.core.contents import Contents
+from beam_sketches.sketches.core.linear import Counters, LinearContents
+from beam_sketches.sketches.core.memo import Value
+from beam_sketches.sketches.core.notebook import summary_html
+from beam_sketches.sketches.exact.depths import ExactDepths
 
 # Part of every pickle, and so as fixed as the stored format.
 _UNPICKLER = "beam_sketches.sketches.loading:from_bytes"

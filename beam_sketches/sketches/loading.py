@@ -10,8 +10,9 @@ from typing import BinaryIO
 from beam_sketches import sketches
 from beam_sketches.errors import CorruptSketch
 from beam_sketches.model.aliases import FilePath
-from beam_sketches.sketches import envelope
+from beam_sketches.sketches.answers.queries import QueryKind
 from beam_sketches.sketches.base import CLASSES, Sketch
+from beam_sketches.sketches.core import envelope
 
 
 def _module_names() -> list[str]:
@@ -28,6 +29,11 @@ def sketch_class(kind: str) -> type[Sketch] | None:
 def sketch_classes() -> dict[str, type[Sketch]]:
     """Every sketch in the package, by kind."""
     return {name: found for name in _module_names() if (found := sketch_class(name))}
+
+
+def declared_queries() -> dict[str, QueryKind]:
+    """Every query that some kind answers, by its method's name."""
+    return {query.method: query for cls in sketch_classes().values() for query in cls._queries}
 
 
 @functools.lru_cache(maxsize=16)

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from beam_sketches.errors import SketchError
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.envelope import MAGIC
+from beam_sketches.sketches.core.envelope import MAGIC
 from beam_sketches.storage import files
 from beam_sketches.storage.families import Member, is_family_file
 

@@ -17,7 +17,7 @@ from urllib.parse import quote, unquote
 import numpy as np
 
 from beam_sketches.errors import SketchError
-from beam_sketches.model.coordinates import EPOCH, MICROSECOND
+from beam_sketches.model.time.calendar import time_at
 
 SUFFIX = ".sketch"
 _KEY_SUFFIX = ".key"
@@ -88,7 +88,7 @@ class Member:
 def time_bounds(start: int, end: int) -> tuple[datetime, datetime]:
     """A member's window, from microseconds since 1970."""
     try:
-        return EPOCH + start * MICROSECOND, EPOCH + end * MICROSECOND
+        return time_at(start), time_at(end)
     except OverflowError:
         raise SketchError(
             f"the window at {np.datetime64(start, 'us')} leaves the years 1 to 9999, so it cannot "

@@ -9,8 +9,9 @@ from types import ModuleType
 from typing import BinaryIO
 
 from beam_sketches.errors import CorruptSketch, SketchError
-from beam_sketches.sketches import envelope, loading
+from beam_sketches.sketches import loading
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.core import envelope
 
 _STREAMS = {"/dev/stdout": "stdout", "/dev/stderr": "stderr"}
 """Where the shell has sent these to a file, that file must be written to, not replaced."""

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from beam_sketches.errors import CorruptSketch, IncompatibleSketches, SketchError
 from beam_sketches.model.axes import TimeAxis
-from beam_sketches.model.lengths import length_text
+from beam_sketches.model.time.lengths import length_text
 from beam_sketches.sketches import loading
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files

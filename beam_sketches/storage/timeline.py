@@ -1,23 +1,25 @@
 """Answers across the sketches of many windows, as if they were one sketch of all time."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from beam_sketches.errors import SketchError
 from beam_sketches.kernels.arrays import Ints
 from beam_sketches.model.aliases import Corners, FilePath, Key
 from beam_sketches.model.axes import TimeAxis
-from beam_sketches.model.domain import Domain, require_order
+from beam_sketches.model.domain import Domain
 from beam_sketches.model.estimate import Estimate, exactly, jointly
 from beam_sketches.model.parameters import probability
+from beam_sketches.model.time.along import endless, time_axis
+from beam_sketches.model.time.periods import period_edges
+from beam_sketches.sketches.answers import regions
+from beam_sketches.sketches.answers.depth_queries import DepthQueries
+from beam_sketches.sketches.answers.queries import HEATMAP, POINT
+from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.queries import HEATMAP, POINT
-from beam_sketches.sketches.shared import regions
-from beam_sketches.sketches.shared.range_queries import RANGE_QUERIES, RangeQueries
 from beam_sketches.storage import files, folders
 from beam_sketches.storage.windows import WindowShelf, shelf_at, shelf_of_family, shelf_of_sketches
 
@@ -31,7 +33,7 @@ class _Part(NamedTuple):
     hi: Ints
 
 
-class Timeline(RangeQueries):
+class Timeline(DepthQueries):
     """The sketches of many windows, asked as one. Time that no window covers has no events.
 
     Each sketch's time axis is its window, as `BuildSketch(..., along=...)` makes them. Of a folder,
@@ -80,15 +82,11 @@ class Timeline(RangeQueries):
     def _lay_out(self, shelf: WindowShelf) -> None:
         self._shelf, self._index = shelf, shelf.like.names.index(shelf.along)
         axis, spans = shelf.axis, shelf.spans
-        notes = {"epoch": axis.epoch, "zone": axis.zone}
-        known = TimeAxis(spans[0][0], spans[-1][1], axis.step, **notes)
+        known = TimeAxis(spans[0][0], spans[-1][1], axis.step, epoch=axis.epoch, zone=axis.zone)
+        self._domain = Domain(**{**shelf.like, shelf.along: known})
         # Queries may reach beyond the windows, and a mean must count those empty cells too.
-        unbounded = TimeAxis(step=axis.step)
-        start = min(unbounded.start + (known.start - unbounded.start) % axis.step, known.start)
-        endless = TimeAxis(start, max(unbounded.stop - axis.step, known.stop), axis.step, **notes)
-        self._domain, self._endless = (
-            Domain(**{**shelf.like, shelf.along: each}) for each in (known, endless)
-        )
+        self._endless = endless(self._domain, shelf.along)
+        start = time_axis(self._endless, shelf.along).start
         self._starts, self._ends = np.array(
             [[(bound - start) // axis.step for bound in span] for span in spans]
         ).T
@@ -102,58 +100,6 @@ class Timeline(RangeQueries):
     def along(self) -> str:
         """The name of the time axis that follows the windows."""
         return self._shelf.along
-
-    def point(
-        self, cell: Corners, *, confidence: float = 0.95, nonnegative: bool | None = None
-    ) -> Estimate:
-        """Read depths: how many at once, at given moments.
-
-        Args:
-            cell: One point, or many.
-            confidence: The probability that an interval holds the truth.
-            nonnegative: As for `range_sum`.
-
-        Returns:
-            The depth at each.
-
-        Raises:
-            InvalidEvent: A point does not fit the axes.
-        """
-        return self.range_sum(cell, None, confidence=confidence, nonnegative=nonnegative)
-
-    def heatmap(
-        self,
-        pixels: int | Sequence[int] = 128,
-        lo: Corners = None,
-        hi: Corners = None,
-        *,
-        confidence: float = 0.95,
-        nonnegative: bool | None = None,
-    ) -> regions.Heatmap:
-        """Average the depths over equal parts of a box.
-
-        Args:
-            pixels: How many parts: one count for every axis, or one for each.
-            lo: The box's lower corner. Without corners, all the windows.
-            hi: Its upper corner.
-            confidence: The probability that a pixel's interval holds the truth.
-            nonnegative: As for `range_sum`.
-
-        Returns:
-            An estimate of arrays with one dimension an axis, and the pixels' `edges`.
-
-        Raises:
-            SketchError: An axis holds labels, the box is empty, or there are too many pixels.
-        """
-        require_order(self.domain, "heatmap")
-        if lo is None and hi is None:
-            edges = regions.pixel_edges(self.domain, pixels, None, None)
-            edges[self._index] += self._starts[0]
-        else:
-            edges = regions.pixel_edges(self._endless, pixels, lo, hi)
-        return regions.heatmap(
-            self._endless, edges, lambda first, end: self._sums(first, end, confidence, nonnegative)
-        )
 
     def curve(
         self,
@@ -179,18 +125,14 @@ class Timeline(RangeQueries):
         Raises:
             SketchError: `every` is no multiple of the axis's step, or gives too many periods.
         """
-        step = self._shelf.axis.step
-        if not isinstance(every, timedelta) or every < step or every % step:
-            raise SketchError(f"every must be a timedelta of whole cells of {step}, not {every!r}")
         (first, end), index = self._one_box("curve", lo, hi), self._index
-        if (end[index] - first[index]) // (every // step) > regions.MAX_PIXELS:
-            raise SketchError(f"periods of {every} would number over {regions.MAX_PIXELS:,}")
-        cuts = np.append(np.arange(first[index], end[index], every // step), end[index])
+        axis = time_axis(self._endless, self.along)
+        cuts = period_edges(axis, first[index], end[index], every, most=regions.MAX_PIXELS)
         starts, ends = (np.tile(corner, (len(cuts) - 1, 1)) for corner in (first, end))
         starts[:, index], ends[:, index] = cuts[:-1], cuts[1:]
         sums = self._sums(starts, ends, confidence, nonnegative)
         value, lower, upper = _stacked(sums) / np.diff(cuts)
-        edges = (self._endless.axes[index].edges(cuts),)
+        edges = (axis.edges(cuts),)
         return regions.Heatmap(value, lower, upper, sums.confidence, edges)
 
     def __len__(self) -> int:

@@ -5,7 +5,6 @@ import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
@@ -13,13 +12,12 @@ from beam_sketches.errors import CorruptSketch, IncompatibleSketches, SketchErro
 from beam_sketches.model.axes import TimeAxis
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.keys import plain_key
+from beam_sketches.model.time.along import TimeSpan, following_axes, time_spans
 from beam_sketches.sketches import loading
+from beam_sketches.sketches.answers.range_queries import RangeSketch
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.shared.range_queries import RangeSketch
 from beam_sketches.storage import files, folders
-from beam_sketches.storage.families import Bound, Member, key_text
-
-TimeSpan = tuple[datetime, datetime]
+from beam_sketches.storage.families import Member, key_text
 
 _MOST_OPEN_BYTES = 2**27
 _SHOWN_KEYS = 10
@@ -76,11 +74,6 @@ class WindowShelf:
         return _with_sums(sketch)
 
 
-def followed_axis(domain: Domain, window: tuple[Bound, Bound] | None) -> str | None:
-    """The name of the time axis that is exactly this window, if there is one."""
-    return next((name for name, span in _time_spans(domain).items() if span == window), None)
-
-
 def shelf_of_sketches(given: Any, key: Any, along: str | None) -> WindowShelf:
     """Windows from sketches, or from (key, sketch) pairs."""
     if isinstance(given, Sketch) or not isinstance(given, Iterable):
@@ -92,7 +85,7 @@ def shelf_of_sketches(given: Any, key: Any, along: str | None) -> WindowShelf:
             raise SketchError(f"expected a sketch or a (key, sketch) pair, not {item!r:.200}")
         by_key.setdefault(_text(pair[0]), []).append(pair[1])
     sketches = by_key[_chosen_key(list(by_key), key)]
-    spans = [_time_spans(sketch.domain) for sketch in sketches]
+    spans = [time_spans(sketch.domain) for sketch in sketches]
     names = [name for name in spans[0] if all(name in other for other in spans)]
     moving = [name for name in names if len({span[name] for span in spans}) > 1]
     along = _chosen_axis(names if along is not None else moving or names, along)
@@ -122,7 +115,7 @@ def shelf_of_family(family: folders.Family, key: Any, along: str | None) -> Wind
         if member.key == chosen:
             by_window.setdefault(member.window, []).extend(paths)
     window, template = _first_template([(span, paths[0]) for span, paths in by_window.items()])
-    names = [name for name, span in _time_spans(template.domain).items() if span == window]
+    names = following_axes([(template.domain, window)])
     if not names:
         raise SketchError(
             "these sketches have no time axis that follows their windows: build them along one"
@@ -168,11 +161,6 @@ def _chosen_axis(names: list[str], along: str | None) -> str:
         advice = f"give along=, one of {names}" if names else "these sketches have none"
         raise SketchError(f"a Timeline runs along one time axis: {advice}")
     return along
-
-
-def _time_spans(domain: Domain) -> dict[str, TimeSpan]:
-    axes = domain.items()
-    return {name: (axis.start, axis.stop) for name, axis in axes if isinstance(axis, TimeAxis)}
 
 
 def _show(span: TimeSpan) -> str:

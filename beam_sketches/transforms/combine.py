@@ -1,24 +1,20 @@
 """The CombineFns and their coders. A job update compares these classes' paths: never move them."""
 
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import apache_beam as beam
 
 from beam_sketches.errors import SketchError
+from beam_sketches.intake.arguments import ColumnNames, Template, checked_template
+from beam_sketches.intake.outcomes import Placed, Refusal, Singles
+from beam_sketches.intake.placing import Intake
+from beam_sketches.model.aliases import Event
 from beam_sketches.model.columns import as_columns
-from beam_sketches.model.domain import Domain
 from beam_sketches.model.parameters import format_size
 from beam_sketches.sketches.base import CLASSES, Sketch
 from beam_sketches.sketches.loading import from_bytes
-from beam_sketches.sketches.templates import from_dict
-from beam_sketches.transforms.aliases import ColumnNames, Event, Template
 from beam_sketches.transforms.beam_internals import pickle_like_code, unpickle_like_code
-from beam_sketches.transforms.intake import Intake, Placed, Refusal, Singles
-
-ELEMENT_LIMIT = 80 * 10**6
-"""Dataflow's limit on one streaming value, in bytes."""
 
 _PICKLED = b"subclass:"
 _HEADER_BYTES = 200
@@ -51,25 +47,6 @@ class SketchCoder(beam.coders.Coder):
 
 
 beam.coders.registry.register_coder(Sketch, SketchCoder)
-
-
-def checked_template(template: object) -> Sketch:
-    """A private, empty sketch. Warns if a runner could refuse so large an element."""
-    if isinstance(template, Mapping) and not isinstance(template, Domain):
-        template = from_dict(template)
-    if not isinstance(template, Sketch):
-        raise SketchError(
-            f"the template must be an empty sketch such as WaveletSketch(domain), not {template!r}"
-        )
-    if not template.is_empty:
-        raise SketchError("the template must be empty: merge existing sketches with MergeSketches")
-    if template.nbytes > ELEMENT_LIMIT:
-        warnings.warn(
-            f"a sketch of {template.nbytes:,} bytes may exceed a runner's element limit: Dataflow "
-            "allows 80 MB for a streaming value, and a Flink record must fit its sort buffer",
-            stacklevel=3,
-        )
-    return template.empty_copy()
 
 
 def describe(template: Sketch) -> dict[str, object]:

@@ -13,7 +13,7 @@ from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.window import SlidingWindows, WindowFn
 
 from beam_sketches.transforms.beam_internals import get_note
-from beam_sketches.transforms.windows import has_panes, overlap, repeats_events
+from beam_sketches.transforms.windowing.windows import has_panes, overlap, repeats_events
 
 
 @dataclass

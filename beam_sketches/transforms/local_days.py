@@ -7,7 +7,7 @@ from apache_beam.transforms.window import IntervalWindow, NonMergingWindowFn, Wi
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketches.errors import SketchError
-from beam_sketches.model.periods import ZoneDays
+from beam_sketches.model.time.periods import ZoneDays
 
 
 class LocalDays(NonMergingWindowFn):

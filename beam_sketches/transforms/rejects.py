@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 from apache_beam.metrics import Metrics
 
-from beam_sketches.model.aliases import Key
-from beam_sketches.transforms.aliases import Collections, Event
+from beam_sketches.intake.outcomes import Rejected
+from beam_sketches.transforms.aliases import Collections
+
+__all__ = ["Rejected"]  # Elements name it by this path.
 
 NAMESPACE = "beam_sketches"
 REJECTED_TAG = "rejected"
@@ -21,21 +23,3 @@ class Outputs(NamedTuple):
 
     accepted: Collections
     rejected: Collections
-
-
-class Rejected(NamedTuple):
-    """A bad event and why it is bad.
-
-    Attributes:
-        reason: What is wrong, with the value at fault.
-        axis: The axis at fault, if there is one.
-        row: The event's position in its batch. None for a whole element.
-        key: The event's key, if it has one.
-        event: The element, or its row: a Box from Boxes, and a dict from a table.
-    """
-
-    reason: str
-    axis: str | None
-    row: int | None
-    key: Key
-    event: Event

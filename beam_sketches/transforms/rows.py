@@ -1,18 +1,17 @@
 """The schema rows in which answers come."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any, Optional
 
 import apache_beam as beam
-import numpy as np
 from apache_beam.transforms.window import IntervalWindow
 from apache_beam.typehints.row_type import RowTypeConstraint
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import PaneInfoTiming
 
-from beam_sketches.model.coordinates import EPOCH, MICROSECOND
-from beam_sketches.model.estimate import Estimate
+from beam_sketches.model.time.calendar import time_at
+from beam_sketches.sketches.answers.result_rows import ESTIMATE_COLUMNS
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import graph, portable
 
@@ -24,7 +23,7 @@ def nullable(kind: Any) -> Any:
     return Optional[kind]  # noqa: UP045
 
 
-ESTIMATE_FIELDS: Fields = [(name, float) for name in ("value", "lower", "upper", "confidence")]
+ESTIMATE_FIELDS: Fields = [(name, float) for name in ESTIMATE_COLUMNS]
 
 PLACE_FIELDS: Fields = [
     ("window_start", nullable(Timestamp)),
@@ -56,7 +55,7 @@ def window_times(window: Any) -> tuple[datetime, datetime] | None:
     if not isinstance(window, IntervalWindow):
         return None
     try:
-        return EPOCH + window.start.micros * MICROSECOND, EPOCH + window.end.micros * MICROSECOND
+        return time_at(window.start.micros), time_at(window.end.micros)
     except OverflowError:
         return None
 
@@ -71,11 +70,3 @@ def place(key: Any, window: Any, pane: Any) -> dict[str, Any]:
         "pane": max(pane.index, 0),
         "timing": PaneInfoTiming.to_string(pane.timing),
     }
-
-
-def estimate_fields(estimate: Estimate) -> Iterator[dict[str, float]]:
-    """The fields of each value of an estimate."""
-    parts = (np.ravel(part).tolist() for part in (estimate.value, estimate.lower, estimate.upper))
-    confidence = float(estimate.confidence)
-    for value, lower, upper in zip(*parts, strict=True):
-        yield {"value": value, "lower": lower, "upper": upper, "confidence": confidence}

@@ -3,14 +3,12 @@
 import difflib
 import inspect
 from collections.abc import Callable, Mapping
-from datetime import timedelta
 from typing import Any
 
 from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows, WindowFn
 
 from beam_sketches.errors import SketchError
-from beam_sketches.readers.durations import parse_duration
-from beam_sketches.readers.options import ReadOptions
+from beam_sketches.model.time.lengths import read_length
 from beam_sketches.transforms.local_days import LocalDays
 
 _WINDOWS: dict[str, Callable[..., WindowFn]] = {
@@ -19,15 +17,6 @@ _WINDOWS: dict[str, Callable[..., WindowFn]] = {
     "sessions": lambda gap: Sessions(gap),
     "local_days": LocalDays,
 }
-
-
-def read_duration(name: str, value: object) -> timedelta:
-    """Seconds, or text such as '90m' or '1d'."""
-    try:
-        nanos = parse_duration(str(value), ReadOptions(duration_unit="s"))
-    except ValueError as fault:
-        raise SketchError(f"{name} {value!r} {fault}") from None
-    return timedelta(microseconds=nanos // 1000)
 
 
 def read_window(config: object) -> WindowFn | None:
@@ -50,8 +39,8 @@ def _window_seconds(name: str, value: object) -> float:
     """Only an offset may be zero or negative."""
     label = f"the window's {name}"
     if name == "offset" and str(value).startswith("-"):
-        return -read_duration(label, str(value)[1:]).total_seconds()
-    if not (length := read_duration(label, value)) and name != "offset":
+        return -read_length(label, str(value)[1:]).total_seconds()
+    if not (length := read_length(label, value)) and name != "offset":
         raise SketchError(f"{label} must be positive, not {value!r}")
     return length.total_seconds()
 

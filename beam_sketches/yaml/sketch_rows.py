@@ -10,9 +10,10 @@ from apache_beam.typehints.schemas import named_fields_from_element_type
 from beam_sketches.errors import CorruptSketch, SketchError
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.loading import from_bytes
-from beam_sketches.transforms import graph, lineage, rewindowing
+from beam_sketches.transforms import graph, lineage
 from beam_sketches.transforms.beam_internals import get_note, set_note
-from beam_sketches.transforms.plain_rows import PlainRows
+from beam_sketches.transforms.io.plain_rows import PlainRows
+from beam_sketches.transforms.windowing import rewindowing
 
 
 def to_rows(sketches: beam.PCollection) -> beam.PCollection:

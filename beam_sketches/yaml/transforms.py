@@ -8,20 +8,22 @@ from typing import Any, TypeAlias
 import apache_beam as beam
 
 from beam_sketches.errors import SketchError
+from beam_sketches.intake.arguments import checked_template
 from beam_sketches.model.aliases import PlainData
 from beam_sketches.model.columns import as_columns
+from beam_sketches.model.time.lengths import read_length
+from beam_sketches.sketches.answers.queries import Takes, method_of, queries_of
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.queries import Takes, method_of, queries_of
+from beam_sketches.sql import typed_answers
 from beam_sketches.storage import files
-from beam_sketches.transforms import graph, rows, typed_answers
+from beam_sketches.transforms import graph, rows
 from beam_sketches.transforms.aliases import Collections
-from beam_sketches.transforms.ask import Ask
-from beam_sketches.transforms.build import BuildSketch
-from beam_sketches.transforms.combine import checked_template
-from beam_sketches.transforms.merge import MergeSketches
-from beam_sketches.transforms.plain_rows import PlainRows
-from beam_sketches.transforms.read_boxes import ReadBoxes
-from beam_sketches.transforms.sketch_files import ReadSketches, WriteSketches
+from beam_sketches.transforms.build.build_sketch import BuildSketch
+from beam_sketches.transforms.io.plain_rows import PlainRows
+from beam_sketches.transforms.io.read_boxes import ReadBoxes
+from beam_sketches.transforms.io.sketch_files import ReadSketches, WriteSketches
+from beam_sketches.transforms.merge.merge_sketches import MergeSketches
+from beam_sketches.transforms.query.ask_each_sketch import Ask
 from beam_sketches.yaml import config, sketch_rows
 
 Setting: TypeAlias = Any
@@ -100,7 +102,7 @@ def build_sketch(
         template,
         columns=columns,
         window=config.read_window(window),
-        longest=None if longest is None else config.read_duration("longest", longest),
+        longest=None if longest is None else read_length("longest", longest),
         dead_letters=errors is not None,
         **options,
     )

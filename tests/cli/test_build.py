@@ -15,8 +15,8 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.storage import drafts, folders
-from beam_sketches.transforms import read_boxes
 from beam_sketches.transforms.beam_internals import LOCAL_RUNNER
+from beam_sketches.transforms.io import read_boxes
 
 ROOT = Path(__file__).parents[2]
 FLIGHTS = ROOT / "pipelines/data/flights_january.csv.gz"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.cli import inputs
+from beam_sketches.cli.build import inputs
 
 BUILD = "--axis x=a..b --sketch box_digest"
 

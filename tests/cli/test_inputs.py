@@ -8,8 +8,7 @@ import pyarrow as pa
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.cli import inputs
-from beam_sketches.cli.flags import looks
+from beam_sketches.cli.build import axis_types, inputs
 from beam_sketches.cli.flags.arguments import Parser, UsageError
 from beam_sketches.cli.progress import showing_progress
 from beam_sketches.readers.options import ReadOptions
@@ -71,7 +70,7 @@ def test_nothing_becomes_a_label_for_being_unreadable(look, texts):
     options = ReadOptions(unused=frozenset({"time_format"}))
     for text in texts.split("|"):
         with pytest.raises(UsageError, match=f"looks like {look}.*--type x=category"):
-            looks.type_of("x", [text, "N/A", text, "other"], options, ranged=False)
+            axis_types.type_of("x", [text, "N/A", text, "other"], options, ranged=False)
 
 
 def test_real_labels_stay_labels():
@@ -79,9 +78,9 @@ def test_real_labels_stay_labels():
     labels += f"123e4567-e89b-12d3-a456-426614174000|0x{'ab' * 20}|555-0100|chr1:100-200|SW1A 1AA|"
     labels += "978-3-16-148410-0|http://example.org:8080/a|4 Main St|a@example.org|true|1e5f3a"
     for text in labels.split("|"):
-        assert looks.type_of("x", [text], ReadOptions(), ranged=False) == "category", text
+        assert axis_types.type_of("x", [text], ReadOptions(), ranged=False) == "category", text
     seats = [f"12{letter}" for letter in "ABCDEFGHJK"]
-    assert looks.type_of("x", seats, ReadOptions(), ranged=False) == "category"
+    assert axis_types.type_of("x", seats, ReadOptions(), ranged=False) == "category"
 
 
 def test_the_way_out_works_and_numbers_among_missing_values_are_numbers(domain_of):

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.cli.flags.questions import flag_of
+from beam_sketches.cli.query.query_flags import flag_of
+from beam_sketches.sketches.answers.queries import queries_of
+from beam_sketches.sketches.answers.range_queries import RangeSketch
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.loading import sketch_classes
-from beam_sketches.sketches.queries import queries_of
-from beam_sketches.sketches.shared.range_queries import RangeSketch
 from beam_sketches.storage.families import Member
 
 LINE = bs.Domain(x=bs.IntAxis(-8, 8))

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.flink.checks import EventCheck
+from beam_sketches.intake.single_events import EventCheck
 
 TIMES = ["2024-01-01T00:00", "2024-01-01T00:05:30", datetime(2024, 1, 1, 0, 10), "2024-01-02"]
 AXES = [

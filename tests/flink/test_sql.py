@@ -8,9 +8,9 @@ from pyflink.table.expressions import call, col
 
 import beam_sketches as bs
 from beam_sketches.flink import register_functions, sql
+from beam_sketches.sketches.answers.queries import queries_of
 from beam_sketches.sketches.loading import sketch_classes
-from beam_sketches.sketches.queries import queries_of
-from beam_sketches.transforms import typed_answers
+from beam_sketches.sql import typed_answers
 from tests.support import flink_jobs as jobs
 from tests.support.reference import grid
 

@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.readers import values
-from beam_sketches.readers.delimited import DelimitedTable
-from beam_sketches.readers.json_lines import JsonLinesTable
+from beam_sketches.readers.formats.delimited import DelimitedTable
+from beam_sketches.readers.formats.json_lines import JsonLinesTable
 from beam_sketches.readers.options import POINT_UNLESS_SHOWN, ReadOptions
+from beam_sketches.readers.values import conversion
 
 fuzz = settings(max_examples=int(os.environ.get("BEAM_SKETCHES_FUZZ", 120)))
 
@@ -48,7 +48,7 @@ def without_arrow():
     with pytest.MonkeyPatch.context() as patch:
         for table in (DelimitedTable, JsonLinesTable):
             patch.setattr(table, "_parse_quickly", lambda *_: None)
-        patch.setattr(values, "_cast", lambda *_: None)
+        patch.setattr(conversion, "_cast", lambda *_: None)
         yield
 
 
@@ -110,8 +110,8 @@ dates = st.from_regex(
 def test_arrows_casts_agree_with_the_plain_parsers(texts, kind, options):
     def convert():
         try:
-            found, faults, nanos = values.convert(pa.array(texts), kind, options)
-        except values.AmbiguousRow:
+            found, faults, nanos = conversion.convert(pa.array(texts), kind, options)
+        except conversion.AmbiguousRow:
             return "ambiguous"
         reasons = {reason: rows for rows, reason in faults if rows.any()}
         return found, reasons, np.broadcast_to(nanos, len(texts))

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.readers import durations, numerals, times, values
 from beam_sketches.readers.options import POINT_UNLESS_SHOWN, Ambiguous, ReadOptions
+from beam_sketches.readers.values import conversion, durations, numerals, times
 from tests.support.file_fixtures import parquet
 
 PLAIN = ReadOptions(decimal=POINT_UNLESS_SHOWN, date_order="dmy")
@@ -178,7 +178,7 @@ COLUMNS = {
 )
 def test_a_value_reads_the_same_whatever_its_neighbours(column, kind, options):
     def each(array):
-        found, faults, nanos = values.convert(array, kind, options)
+        found, faults, nanos = conversion.convert(array, kind, options)
         pairs = zip(found, np.broadcast_to(nanos, len(array)), strict=True)
         return [
             "bad" if any(rows[row] for rows, _ in faults) else pair

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.readers.paths import find_sources
+from beam_sketches.readers.sources.paths import find_sources
 from tests.support.file_fixtures import parquet, write_files
 
 LINE = bs.Domain(x=bs.IntAxis(0, 100))

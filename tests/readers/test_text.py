@@ -7,8 +7,8 @@ import pyarrow as pa
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.readers import blocks
-from beam_sketches.readers.table import Chunk
+from beam_sketches.readers.formats import blocks
+from beam_sketches.readers.formats.table import Chunk
 
 LINE = bs.Domain(x=bs.IntAxis(0, 5000))
 COLUMNS = {"lo": "start", "hi": "end", "weight": "load", "key": "place"}

@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 from beam_sketches import SketchError
+from beam_sketches.sketches.answers.queries import Takes, queries_of
 from beam_sketches.sketches.loading import sketch_classes
-from beam_sketches.sketches.queries import Takes, queries_of
 from tests.support.data_shapes import SHAPES, partner, stream
 from tests.support.guard_questions import QUERIES, QUESTIONS, Case
 

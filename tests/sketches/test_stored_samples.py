@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.sketches.envelope import FORMAT_VERSION
+from beam_sketches.sketches.core.envelope import FORMAT_VERSION
 from tests.support.stored_samples import FOLDER, build, samples
 
 STORED = sorted(FOLDER.glob("v*/*.sketch"))

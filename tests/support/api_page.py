@@ -7,7 +7,8 @@ import typing
 from pathlib import Path
 
 import beam_sketches as bs
-from beam_sketches.sketches.shared.range_queries import RangeQueries
+from beam_sketches.sketches.answers.depth_queries import DepthQueries
+from beam_sketches.sketches.answers.range_queries import RangeQueries
 
 PAGE = Path(__file__).parents[2] / "docs" / "api.md"
 SECTIONS = ("Args", "Attributes", "Returns", "Yields", "Raises", "Example")
@@ -18,6 +19,8 @@ GROUPS = {
     "transforms": "Beam transforms",
     "errors": "Errors",
 }
+SHARED = {"range queries": RangeQueries, "depth queries": DepthQueries}
+"""Queries that several classes answer, and that are documented once."""
 INTRODUCTION = """# API reference
 
 `make docs` writes this page from the docstrings. The examples assume `import beam_sketches as bs`,
@@ -49,7 +52,7 @@ def members(cls):
     owners = [
         owner
         for owner in reversed(cls.__mro__)
-        if is_ours(owner) and (owner is cls or owner not in (bs.Sketch, RangeQueries))
+        if is_ours(owner) and (owner is cls or owner not in (bs.Sketch, *SHARED.values()))
     ]
     for name in dict.fromkeys(name for owner in owners for name in vars(owner)):
         member = getattr(cls, name, None)
@@ -68,7 +71,7 @@ def everything():
         for inner, member in members(thing) if inspect.isclass(thing) else ():
             yield from walk(f"{name}.{inner}", member)
 
-    groups = exports() | {"": {"RangeQueries": RangeQueries}}
+    groups = exports() | {"": {cls.__name__: cls for cls in SHARED.values()}}
     return dict(pair for group in groups.values() for item in group.items() for pair in walk(*item))
 
 
@@ -121,8 +124,9 @@ def entry(name, thing, level, *, made_by_users=True):
             items = re.sub(r"^([\w*, ]+):", r"- `\1`:", text, flags=re.M)
             lines.append(f"**{heading.replace('Args', 'Arguments')}:**\n\n{items}")
     if inspect.isclass(thing):
-        if issubclass(thing, RangeQueries) and thing is not RangeQueries:
-            lines.append("It also answers the [range queries](#range-queries).")
+        shared = [title for title, cls in SHARED.items() if issubclass(thing, cls)]
+        if links := [f"the [{title}](#{title.replace(' ', '-')})" for title in shared]:
+            lines.append(f"It also answers {' and '.join(links)}.")
         lines += [entry(f"{name}.{inner}", member, 4) for inner, member in members(thing)]
     return "\n\n".join(lines)
 
@@ -131,8 +135,8 @@ def page():
     parts = [INTRODUCTION.strip()]
     for heading, group in exports().items():
         parts += [f"## {heading}", *(entry(name, thing, 3) for name, thing in group.items())]
-        if heading == "Sketches":
-            parts += ["## Range queries", *(entry(*item, 3) for item in members(RangeQueries))]
+        for title, cls in SHARED.items() if heading == "Sketches" else ():
+            parts += [f"## {title.capitalize()}", *(entry(*item, 3) for item in members(cls))]
     results = (entry(*item, 3, made_by_users=False) for item in result_types().items())
     return "\n\n".join([*parts, "## What queries return", *results]) + "\n"
 

@@ -11,9 +11,9 @@ import pytest
 import beam_sketches as bs
 from beam_sketches.cli import main
 from beam_sketches.model.placement import Placement
-from beam_sketches.readers import streams
 from beam_sketches.readers.events import read_batches
-from beam_sketches.readers.formats import open_table
+from beam_sketches.readers.formats.detection import open_table
+from beam_sketches.readers.sources import streams
 
 
 def parquet(table, **options):

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 from apache_beam.transforms.window import GlobalWindow
 
-from beam_sketches.transforms.folding import FoldFn
+from beam_sketches.transforms.build.stateful_merge import FoldFn
 
 
 class Stored:

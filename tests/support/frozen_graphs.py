@@ -8,7 +8,7 @@ from apache_beam.transforms.window import FixedWindows, SlidingWindows
 
 import beam_sketches as bs
 from beam_sketches import yaml
-from beam_sketches.cli import inputs
+from beam_sketches.cli.build import inputs
 from beam_sketches.cli.flags.arguments import Parser
 from beam_sketches.cli.verbs import build
 

@@ -24,9 +24,9 @@ from apache_beam.typehints.schemas import named_fields_from_element_type
 import beam_sketches as bs
 from beam_sketches import cli
 from beam_sketches.cli.flags.arguments import Parser
+from beam_sketches.sketches.answers.queries import queries_of
 from beam_sketches.sketches.loading import sketch_classes
-from beam_sketches.sketches.queries import queries_of
-from beam_sketches.transforms.typed_answers import answer_columns
+from beam_sketches.sql.typed_answers import answer_columns
 from tests.java import graphs
 from tests.support import api_page
 from tests.support.frozen_graphs import GRAPHS, is_ours, step_labels

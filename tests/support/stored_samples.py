@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import beam_sketches as bs
-from beam_sketches.sketches.envelope import FORMAT_VERSION
+from beam_sketches.sketches.core.envelope import FORMAT_VERSION
 from beam_sketches.sketches.loading import sketch_classes
 from tests.support.every_sketch import LINEAR
 

@@ -15,6 +15,7 @@ from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.window import FixedWindows, IntervalWindow, TimestampedValue
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_sketches.cli.build import beam_patches
 from beam_sketches.transforms import beam_internals
 
 
@@ -57,7 +58,7 @@ def test_a_class_with_no_importable_name_is_pickled():
 
 
 def test_beams_flags_are_known_and_checked():
-    flags, parser = beam_internals.beam_flags(), beam_internals.beam_flag_parser()
+    flags, parser = beam_patches.beam_flags(), beam_patches.beam_flag_parser()
     assert (flags["--runner"], flags["--streaming"]) == (True, False)
     known, unknown = parser.parse_known_args(["--direct_num_workers=2", "--stream"])
     assert (known.direct_num_workers, unknown) == (2, ["--stream"])
@@ -106,7 +107,7 @@ def test_closing_a_window_compares_it_with_few_others(monkeypatch):
         return sorted(list(pane.value[1]) for pane in driver.process_entire_key("key", hours))
 
     expected = grouped()
-    with beam_internals.hashed_windows():
+    with beam_patches.hashed_windows():
         assert grouped() == expected == [[hour] for hour in range(400)]
         assert len(compared) < 40 * len(hours)
 
@@ -117,7 +118,7 @@ def test_hashed_windows_follow_a_timers_window_through_merges():
     for window in (first, second):
         trigger.MergeableStateAdapter(raw).set_timer(window, "", TimeDomain.WATERMARK, window.end)
     ids = list(raw.timers)
-    with beam_internals.hashed_windows():
+    with beam_patches.hashed_windows():
         state = trigger.MergeableStateAdapter(raw)
         assert list(map(state.get_window, ids)) == [first, second]
         state.merge([first, second], both)

@@ -6,9 +6,11 @@ import difflib
 import re
 import shlex
 from collections.abc import Collection, Sequence
+from datetime import timedelta
 from typing import Any, NoReturn
 
 from beam_sketches.errors import SketchError
+from beam_sketches.model.time import lengths
 from beam_sketches.readers.options import CHOICES, ReadOptions, one_of
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -96,3 +98,14 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
     if getattr(args, "like", None):
         unused -= {"type", "bounds", "cells", "step"}
     return ReadOptions(**given, spell=as_flag, unused=frozenset(unused))
+
+
+def parse_length(flag: str, text: str) -> timedelta:
+    """Read a positive length of time from the command line."""
+    try:
+        micros, nanos = divmod(lengths.parse_length(text), 1000)
+    except ValueError:
+        micros = nanos = 0
+    if nanos or not micros:
+        raise UsageError(f"{flag} {text}: expected a length of time, such as 90s, 15min or 1d")
+    return timedelta(microseconds=micros)

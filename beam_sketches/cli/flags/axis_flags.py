@@ -13,7 +13,7 @@ from beam_sketches.readers.layout import AxisColumns
 from beam_sketches.readers.names import has_column, list_columns
 
 if TYPE_CHECKING:  # A query from flags never waits for Arrow.
-    from beam_sketches.readers.table import Table
+    from beam_sketches.readers.formats.table import Table
 
 _PAIRS = [("start", "end"), ("first", "last"), ("min", "max"), ("lo", "hi"), ("begin", "end")]
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import apache_beam as beam
 
-from beam_sketches.cli import inputs, runner, selection, summary
-from beam_sketches.cli.flags import template, window_flags
+from beam_sketches.cli import selection
+from beam_sketches.cli.build import inputs, runner, sketch_flags, summary, window_flags
+from beam_sketches.cli.build.beam_patches import beam_flags
 from beam_sketches.cli.flags.arguments import Parser
 from beam_sketches.cli.output import printable
 from beam_sketches.cli.progress import showing_progress
@@ -16,9 +17,8 @@ from beam_sketches.cli.wording import zone_name
 from beam_sketches.model.parameters import whole_number
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage.drafts import replacing
-from beam_sketches.transforms.beam_internals import beam_flags
-from beam_sketches.transforms.build import BuildSketch
-from beam_sketches.transforms.sketch_files import WriteSketches
+from beam_sketches.transforms.build.build_sketch import BuildSketch
+from beam_sketches.transforms.io.sketch_files import WriteSketches
 
 
 def add_arguments(parser: Parser) -> None:
@@ -26,7 +26,7 @@ def add_arguments(parser: Parser) -> None:
     selection.add_output_path(parser)
     inputs.add_input_flags(parser)
     window_flags.add_window_flags(parser)
-    template.add_template_flags(parser)
+    sketch_flags.add_template_flags(parser)
     add = parser.add_argument_group("running").add_argument
     add("--workers", type=int, default=1, metavar="N", help="local worker processes; default: 1")
     add("-q", "--quiet", action="store_true", help="show no progress and no summary")
@@ -44,10 +44,10 @@ def parse(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
 def run(args: argparse.Namespace) -> None:
     whole_number("--workers", args.workers, 1, 1024)
     windows = window_flags.read_windows(args)
-    like = template.template_like(args) if args.like else None
+    like = sketch_flags.template_like(args) if args.like else None
     if like is not None:
         args.timezone = args.timezone or zone_name(like.domain)
-    make_template = template.template_maker(args)
+    make_template = sketch_flags.template_maker(args)
     progress = functools.partial(showing_progress, quiet=args.quiet)
     rounding = not (args.quiet or args.prorate)
     with inputs.open_inputs(args) as found:
@@ -58,11 +58,11 @@ def run(args: argparse.Namespace) -> None:
             else:
                 domain = found.choose_domain(
                     lambda: progress("finding the bounds"),
-                    unbounded=template.needs_no_bounds(args),
+                    unbounded=sketch_flags.needs_no_bounds(args),
                     along=windows.followed,
                 )
                 empty = make_template(domain)
-            template.check_prorating(args, empty)
+            sketch_flags.check_prorating(args, empty)
             with progress("sketching") as report, runner.running(args) as pipeline:
                 boxes = pipeline | found.read_boxes(
                     empty,

@@ -6,19 +6,19 @@ import dataclasses
 from typing import Any
 
 from beam_sketches.cli import selection
-from beam_sketches.cli.answers import Examiner, add_answer_flags
-from beam_sketches.cli.flags import questions
 from beam_sketches.cli.flags.arguments import Parser, UsageError
 from beam_sketches.cli.output import Row, write_rows
-from beam_sketches.cli.subjects import Subject
+from beam_sketches.cli.query import query_flags
+from beam_sketches.cli.query.answers import Examiner, add_answer_flags
+from beam_sketches.cli.query.query_targets import QueryTarget
 from beam_sketches.errors import SketchError
+from beam_sketches.sketches.answers.difference import subtract
+from beam_sketches.sketches.answers.queries import RANGE_SUM, measure_of, queries_of
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.difference import subtract
-from beam_sketches.sketches.queries import RANGE_SUM, measure_of, queries_of
 from beam_sketches.storage.drafts import replacing
 from beam_sketches.storage.families import Member
 
-parse = questions.parse
+parse = query_flags.parse
 
 
 def add_arguments(parser: Parser) -> None:
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
         family = members != [Member()]
         draft = args.output and stack.enter_context(replacing(args.output, family=family))
         for member, one, other in selection.pair_up(ours, theirs):
-            change = Subject(
+            change = QueryTarget(
                 member, subtract(one, other), one.empty_copy(), ours.along or theirs.along
             )
             if draft and not isinstance(change.answerer, Sketch):
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
         write_rows(rows, args.output_format)
 
 
-def _measure(examiner: Examiner, change: Subject, one: Sketch, other: Sketch) -> list[Row]:
+def _measure(examiner: Examiner, change: QueryTarget, one: Sketch, other: Sketch) -> list[Row]:
     """The sizes of both sides and of their difference. Without a norm, their totals."""
     asked: list[Any] = [(query, None)] if (query := measure_of(change.answerer)) else []
     if not asked and RANGE_SUM.method in queries_of(change.answerer):

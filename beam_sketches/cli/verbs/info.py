@@ -4,7 +4,6 @@ import argparse
 from typing import Any
 
 from beam_sketches.cli import selection
-from beam_sketches.cli.flags.questions import flags_of
 from beam_sketches.cli.output import (
     Row,
     add_output_flags,
@@ -12,11 +11,12 @@ from beam_sketches.cli.output import (
     time_text,
     write_rows,
 )
+from beam_sketches.cli.query.query_flags import flags_of
 from beam_sketches.cli.wording import describe_axes, for_people, plain_description, zone_of
 from beam_sketches.model.parameters import format_size
+from beam_sketches.model.time.along import following_axes
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files, folders
-from beam_sketches.storage.windows import followed_axis
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
             if args.output_format != "table":
                 rows.append({"file": file, **place, **_facts(sketch, args.output_format)})
                 continue
-            along = followed_axis(sketch.domain, member.window)
+            along = next(iter(following_axes([(sketch.domain, member.window)])), None)
             if described != (described := _describe(sketch, along, alone=not place)):
                 count = f": a family of {len(members):,}" if file != path else ""
                 print(f"{printable(path)}{count}\n{described}")

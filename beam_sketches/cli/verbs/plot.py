@@ -11,15 +11,15 @@ from typing import Any
 
 from beam_sketches.cli import selection, wording
 from beam_sketches.cli.flags.arguments import Parser, UsageError, add_reading_flags, read_options
-from beam_sketches.cli.flags.corners import parse_region
-from beam_sketches.cli.flags.questions import pixels
 from beam_sketches.cli.output import plain, printable, warn
+from beam_sketches.cli.query.query_boxes import parse_region
+from beam_sketches.cli.query.query_flags import pixels
+from beam_sketches.cli.query.query_targets import QueryTarget, spanning
 from beam_sketches.cli.selection import Selection
-from beam_sketches.cli.subjects import Subject, spanning
 from beam_sketches.errors import SketchError, with_article
+from beam_sketches.sketches.answers.difference import subtract
+from beam_sketches.sketches.answers.queries import RANGE_SUM, queries_of
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.difference import subtract
-from beam_sketches.sketches.queries import RANGE_SUM, queries_of
 from beam_sketches.storage import files, folders
 from beam_sketches.storage.families import Member
 from beam_sketches.storage.timeline import Timeline
@@ -53,31 +53,31 @@ def run(args: argparse.Namespace) -> None:
         raise SketchError("plot needs Matplotlib: pip install matplotlib") from None
     from beam_sketches import plot
 
-    subjects = _heaviest(_differences(args) if args.minus else _subjects(args), args)
-    first, flat = subjects[0], subjects[0].frame.ndim == 1
+    targets = _heaviest(_differences(args) if args.minus else _subjects(args), args)
+    first, flat = targets[0], targets[0].frame.ndim == 1
     if args.confidence is not None and not flat:
         raise UsageError("--confidence is for the curves of sketches on one axis")
     settings = {"pixels": args.pixels, "confidence": args.confidence}
     given = {name: value for name, value in settings.items() if value is not None}
-    region: Any = _around(subjects) if first.spans or len(subjects) > 1 else ()
+    region: Any = _around(targets) if first.spans or len(targets) > 1 else ()
     if args.within:
         region = parse_region(args.within, first.frame, read_options(args), whole=first.occupied)
     # A bare Figure needs no display.
     figure = Figure(figsize=(9, 4 if flat else 6), layout="constrained")
-    keyed = {printable(subject.member.key or ""): subject.answerer for subject in subjects}
+    keyed = {printable(target.member.key or ""): target.answerer for target in targets}
     draw: Any = plot.curve if flat else plot.heatmap
     axes = draw(
-        keyed if len(subjects) > 1 else first.answerer, *region, ax=figure.subplots(), **given
+        keyed if len(targets) > 1 else first.answerer, *region, ax=figure.subplots(), **given
     )
     if args.minus and flat:
         axes.axhline(0, color="grey", linewidth=0.5)
-    axes.set_title(_title(args, subjects) if args.title is None else args.title, parse_math=False)
+    axes.set_title(_title(args, targets) if args.title is None else args.title, parse_math=False)
     figure.savefig(picture := io.BytesIO(), format=kind, dpi=120)
     files.write(args.output, picture.getvalue())
 
 
-def _subjects(args: argparse.Namespace) -> Iterator[Subject]:
-    """A subject for each key. Windows that share a domain add up to the whole stream."""
+def _subjects(args: argparse.Namespace) -> Iterator[QueryTarget]:
+    """A target for each key. Windows that share a domain add up to the whole stream."""
     chosen = Selection([args.sketch], args)
     for key, windows in chosen.by_key().items():
         _check_no_overlap(windows, args)
@@ -88,10 +88,10 @@ def _subjects(args: argparse.Namespace) -> Iterator[Subject]:
         paths = paths[:1] if chosen.spans else paths  # It cannot be drawn: one is enough to say so.
         total = folders.load_sum(paths, overlay=args.overlay)
         member = next(iter(windows)) if len(windows) == 1 else key
-        yield Subject(member, total, total.empty_copy(), chosen.along)
+        yield QueryTarget(member, total, total.empty_copy(), chosen.along)
 
 
-def _differences(args: argparse.Namespace) -> Iterator[Subject]:
+def _differences(args: argparse.Namespace) -> Iterator[QueryTarget]:
     ours, theirs = selection.select_both(args.sketch, args.minus, args)
     for key, group in itertools.groupby(selection.pair_up(ours, theirs), lambda t: t[0].key):
         members, ones, others = zip(*group, strict=True)
@@ -99,7 +99,9 @@ def _differences(args: argparse.Namespace) -> Iterator[Subject]:
         empty, along = ones[0].empty_copy(), ours.along or theirs.along
         if along is None or len(members) == 1:
             change = subtract(*(sum(side[1:], side[0]) for side in (ones, others)))
-            yield Subject(members[0] if len(members) == 1 else Member(key), change, empty, along)
+            yield QueryTarget(
+                members[0] if len(members) == 1 else Member(key), change, empty, along
+            )
             continue
         if isinstance(subtract(empty, empty), Sketch):
             change = Timeline(map(subtract, ones, others), along=along)
@@ -107,7 +109,7 @@ def _differences(args: argparse.Namespace) -> Iterator[Subject]:
             change = subtract(Timeline(ones, along=along), Timeline(others, along=along))
         starts, ends = zip(ours.time_span(), theirs.time_span(), strict=True)
         span, windows = (min(starts), max(ends)), functools.partial(iter, ones + others)
-        yield Subject(Member(key), change, empty, along, span, windows)
+        yield QueryTarget(Member(key), change, empty, along, span, windows)
 
 
 def _check_no_overlap(members: Iterable[Member], args: argparse.Namespace) -> None:
@@ -116,43 +118,43 @@ def _check_no_overlap(members: Iterable[Member], args: argparse.Namespace) -> No
         raise UsageError(f"these windows overlap, so they make no one picture: {advice}")
 
 
-def _heaviest(subjects: Iterator[Subject], args: argparse.Namespace) -> list[Subject]:
+def _heaviest(targets: Iterator[QueryTarget], args: argparse.Namespace) -> list[QueryTarget]:
     """As many keys as one picture can tell apart, unless the user has named them."""
-    first = next(subjects)
+    first = next(targets)
     if RANGE_SUM.method not in queries_of(first.empty):
         raise SketchError(
             f"{with_article(type(first.empty))} has no range sums, so it cannot be drawn"
         )
     if first.frame.ndim > 2:
         raise SketchError(f"a picture has one or two axes, and this sketch has {first.frame.ndim}")
-    found = [first, *itertools.islice(subjects, 1)]
+    found = [first, *itertools.islice(targets, 1)]
     if len(found) == 1:
         return found
     if first.frame.ndim > 1:
         advice = "name just one" if args.key else "choose one with --key"
         raise UsageError(f"a heatmap shows one key: {advice}, or add them with --sum-over key")
     counter = itertools.count()
-    numbered = zip(itertools.chain(found, subjects), counter, strict=False)
+    numbered = zip(itertools.chain(found, targets), counter, strict=False)
     kept = heapq.nlargest(max(_MOST_CURVES, len(args.key)), numbered, lambda pair: _mass(pair[0]))
     count = next(counter)
     if count > len(kept):
         warn(f"drew the {len(kept)} heaviest of {count:,} keys: choose others with --key")
-    return [subject for subject, _ in sorted(kept, key=lambda pair: pair[1])]
+    return [target for target, _ in sorted(kept, key=lambda pair: pair[1])]
 
 
-def _around(subjects: list[Subject]) -> tuple[Any, Any]:
+def _around(targets: list[QueryTarget]) -> tuple[Any, Any]:
     """One region for every curve, so that their steps line up."""
-    los, his = zip(*(subject.corners for subject in subjects), strict=True)
+    los, his = zip(*(target.corners for target in targets), strict=True)
     return min(los), max(his)
 
 
-def _mass(subject: Subject) -> float:
-    return abs(float(subject.answerer.range_sum(*subject.corners).value))
+def _mass(target: QueryTarget) -> float:
+    return abs(float(target.answerer.range_sum(*target.corners).value))
 
 
-def _title(args: argparse.Namespace, subjects: list[Subject]) -> str:
+def _title(args: argparse.Namespace, targets: list[QueryTarget]) -> str:
     names = (files.split(path.rstrip("/"))[1] for path in (args.sketch, args.minus) if path)
-    parts, (first, *others) = [" minus ".join(names)], subjects
+    parts, (first, *others) = [" minus ".join(names)], targets
     if not others and first.member.key is not None:
         parts.append(first.member.key)
     if first.member.window and all(each.member.window == first.member.window for each in others):

@@ -2,14 +2,14 @@
 
 import argparse
 
-from beam_sketches.cli.answers import Examiner, add_answer_flags
-from beam_sketches.cli.flags import questions
 from beam_sketches.cli.flags.arguments import Parser, UsageError
 from beam_sketches.cli.output import Row, write_rows
+from beam_sketches.cli.query import query_flags
+from beam_sketches.cli.query.answers import Examiner, add_answer_flags
+from beam_sketches.cli.query.query_targets import QueryTarget, can_span, spanning
 from beam_sketches.cli.selection import Selection
-from beam_sketches.cli.subjects import Subject, can_span, spanning
 
-parse = questions.parse
+parse = query_flags.parse
 
 
 def add_arguments(parser: Parser) -> None:
@@ -32,13 +32,13 @@ def run(args: argparse.Namespace) -> None:
                 continue
         for member in windows:
             sketch = chosen.load(member)
-            subject = Subject(member, sketch, sketch.empty_copy(), chosen.along)
-            _require_questions(args, subject)
-            rows += examiner.ask(subject, asked if across else None)
+            target = QueryTarget(member, sketch, sketch.empty_copy(), chosen.along)
+            _require_questions(args, target)
+            rows += examiner.ask(target, asked if across else None)
     examiner.finish()
     write_rows(rows, args.output_format)
 
 
-def _require_questions(args: argparse.Namespace, subject: Subject) -> None:
+def _require_questions(args: argparse.Namespace, target: QueryTarget) -> None:
     if not args.questions and not args.queries:
-        raise UsageError(f"ask something: this sketch answers {', '.join(subject.flags)}")
+        raise UsageError(f"ask something: this sketch answers {', '.join(target.flags)}")

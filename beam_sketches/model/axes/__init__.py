@@ -7,7 +7,7 @@ from beam_sketches.model.axes.floats import FloatAxis
 from beam_sketches.model.axes.integers import IntAxis
 from beam_sketches.model.axes.labels import CategoryAxis
 from beam_sketches.model.axes.times import TimeAxis
-from beam_sketches.model.coordinates import EPOCH, MICROSECOND
+from beam_sketches.model.time.calendar import EPOCH, MICROSECOND
 
 __all__ = [
     "AXIS_TYPES",

@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -17,10 +17,16 @@ from beam_sketches.model import coordinates
 from beam_sketches.model.aliases import Time
 from beam_sketches.model.axes import base
 from beam_sketches.model.axes.base import Axis, Cells, Shares, Span
-from beam_sketches.model.coordinates import EPOCH, MICROSECOND, TOO_FAR, Column, Reading
-from beam_sketches.model.lengths import NANOS_IN
+from beam_sketches.model.coordinates import TOO_FAR, Column, Reading
+from beam_sketches.model.time.calendar import (
+    MICROSECOND,
+    OUT_OF_RANGE,
+    all_time,
+    micros_of,
+    time_at,
+)
+from beam_sketches.model.time.lengths import NANOS_IN
 
-_FIRST_TIME, _LAST_TIME = datetime(1, 1, 2, tzinfo=UTC), datetime(9999, 12, 31, tzinfo=UTC)
 _MOST_MICROS = 2**62
 
 
@@ -73,8 +79,7 @@ class TimeAxis(Axis):
         if base.has_bounds(start, stop):
             start, stop = self._datetime("start", start), self._datetime("stop", stop)
         else:
-            start = _FIRST_TIME + (EPOCH - _FIRST_TIME) % step
-            stop = _LAST_TIME - (_LAST_TIME - EPOCH) % step
+            start, stop = map(time_at, all_time(step // MICROSECOND))
         base.check_order(start, stop)
         cells = -((start - stop) // step)
         try:
@@ -92,9 +97,7 @@ class TimeAxis(Axis):
 
     @functools.cached_property
     def _micros(self) -> tuple[int, int, int]:
-        since = (self.start - EPOCH, self.stop - EPOCH, self.step)
-        start, stop, step = (span // MICROSECOND for span in since)
-        return start, stop, step
+        return micros_of(self.start), micros_of(self.stop), self.step // MICROSECOND
 
     def _to_micros(self, value: Any) -> tuple[int, int]:
         """Like `coordinates.to_micros`, but numbers too if the axis knows their unit."""
@@ -153,9 +156,9 @@ class TimeAxis(Axis):
             micros, nanos = self._to_micros(value)
             if nanos:
                 raise ValueError("is finer than a microsecond")
-            return EPOCH + micros * MICROSECOND
+            return time_at(micros)
         except OverflowError:
-            raise SketchError(f"{name} {value!r} is outside the years 1 to 9999") from None
+            raise SketchError(f"{name} {value!r} {OUT_OF_RANGE}") from None
         except ValueError as fault:
             raise SketchError(f"{name} {value!r} {fault}") from None
 

@@ -11,9 +11,10 @@ from beam_sketches.model.aliases import Size
 from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.estimate import Estimate, square_root
-from beam_sketches.sketches.linear import Counters
-from beam_sketches.sketches.shared import averages, bounds, rounding, sign_sums
-from beam_sketches.sketches.shared.projections import ProjectionSketch
+from beam_sketches.sketches.answers import averages, intervals
+from beam_sketches.sketches.core import rounding, sign_sums
+from beam_sketches.sketches.core.linear import Counters
+from beam_sketches.sketches.core.projections import ProjectionSketch
 from beam_sketches.variates.signs import Signs
 
 
@@ -116,7 +117,7 @@ class AmsSketch(ProjectionSketch):
         # No square is negative, so the copies that were not drawn can only add.
         seen = averages.average(self._sign_sums() ** 2, confidence, self._groups)
         norm = square_root(Estimate(energy.value, seen.lower, energy.upper, confidence))
-        return bounds.within(norm, 0, self._most_mass())
+        return intervals.within(norm, 0, self._most_mass())
 
     def _size_for(self, domain: Domain) -> int:
         return 8192 * domain.ndim

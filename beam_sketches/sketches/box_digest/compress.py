@@ -8,10 +8,10 @@ import numpy as np
 
 from beam_sketches.kernels.arrays import Ints, Words
 from beam_sketches.sketches.box_digest.blocks import ROUNDING, Blocks, pack
-from beam_sketches.sketches.box_digest.districts import DISTRICT_ENTRIES, districts, scales_of
 from beam_sketches.sketches.box_digest.kernels import fold, splits
 from beam_sketches.sketches.box_digest.kernels.lumps import round_outwards
 from beam_sketches.sketches.box_digest.kernels.rows import new_rows
+from beam_sketches.sketches.box_digest.partitioning import DISTRICT_ENTRIES, districts, scales_of
 
 _LEAST_FILL, _AIMED_FILL, _MOST_FILL = 0.8, 0.86, 0.9
 """The share of the budget that compression leaves in use. The rest takes new events."""

@@ -22,9 +22,9 @@ from beam_sketches.sketches.box_digest.index import Index
 from beam_sketches.sketches.box_digest.kernels.rows import HI, LO, WEIGHT, amounts, new_rows
 from beam_sketches.sketches.box_digest.kernels.scan import MAX_MASS, OFFSET
 from beam_sketches.sketches.box_digest.trees import LEAST_TO_ORDER, trees_over
-from beam_sketches.sketches.contents import Contents
-from beam_sketches.sketches.envelope import Payload
-from beam_sketches.sketches.shared.memo import Memo
+from beam_sketches.sketches.core.contents import Contents
+from beam_sketches.sketches.core.envelope import Payload
+from beam_sketches.sketches.core.memo import Memo
 
 # Whether the entries are no longer the events, the words in order, the grain, the rounding.
 _HEAD = struct.Struct("<QQdd")

@@ -7,12 +7,12 @@ import numpy as np
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.estimate import Estimate
+from beam_sketches.sketches.answers.peaks import estimate_peak
+from beam_sketches.sketches.answers.regions import Tiling
 from beam_sketches.sketches.box_digest.index import CERTAIN, Index
 from beam_sketches.sketches.box_digest.kernels.rows import HI, LO, amounts, volumes_of
-from beam_sketches.sketches.shared.exact import ExactDepths
-from beam_sketches.sketches.shared.peaks import estimate_peak
-from beam_sketches.sketches.shared.regions import Tiling
-from beam_sketches.sketches.shared.rounding import SAME_VALUE
+from beam_sketches.sketches.core.rounding import SAME_VALUE
+from beam_sketches.sketches.exact.depths import ExactDepths
 
 _NARROW_BEAM, _WIDE_BEAM = 2**8, 2**15
 

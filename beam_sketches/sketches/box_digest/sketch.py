@@ -6,21 +6,22 @@ import numpy as np
 
 from beam_sketches.errors import SketchError
 from beam_sketches.kernels.arrays import Ints
-from beam_sketches.model.aliases import Corners, Size
+from beam_sketches.model.aliases import Size
 from beam_sketches.model.axes import Axis, CategoryAxis, IntAxis, TimeAxis
 from beam_sketches.model.axes.base import MAX_CELLS
 from beam_sketches.model.domain import Domain, require_order
 from beam_sketches.model.estimate import Estimate
 from beam_sketches.model.parameters import flag, parse_seed, probability, whole_number
+from beam_sketches.sketches.answers import regions
+from beam_sketches.sketches.answers.depth_queries import DepthQueries
+from beam_sketches.sketches.answers.queries import HEATMAP, HOTSPOTS, POINT
+from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeSketch
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.box_digest.compress import Space
 from beam_sketches.sketches.box_digest.contents import DigestContents, refuse_negative
 from beam_sketches.sketches.box_digest.index import CERTAIN
 from beam_sketches.sketches.box_digest.search import deepest, heaviest_regions
-from beam_sketches.sketches.queries import HEATMAP, HOTSPOTS, POINT
-from beam_sketches.sketches.shared import regions
-from beam_sketches.sketches.shared.notebook import thumbnail_svg
-from beam_sketches.sketches.shared.range_queries import RANGE_QUERIES, RangeSketch
+from beam_sketches.sketches.core.notebook import thumbnail_svg
 
 _SMALLEST_SIZE = 1024
 
@@ -45,7 +46,7 @@ class _NotAnswered(SketchError, AttributeError):
     """An AttributeError too, so that `hasattr` says no."""
 
 
-class BoxDigest(RangeSketch):
+class BoxDigest(RangeSketch, DepthQueries):
     """A summary that follows the data, for 1 to 4 axes and streams that only add.
 
     It keeps its events, tightly packed, until they fill it. Then it joins light neighbours into
@@ -118,55 +119,6 @@ class BoxDigest(RangeSketch):
         smaller._header_bytes = smaller._header.encode()
         smaller._contents = smaller._new_contents()
         return smaller.merge(self)
-
-    def point(
-        self, cell: Corners, *, confidence: float = 0.95, nonnegative: bool | None = None
-    ) -> Estimate:
-        """Find the depth of single cells.
-
-        Args:
-            cell: One point, or many.
-            confidence: Checked, and otherwise ignored: the intervals are certain.
-            nonnegative: Likewise: no depth is negative.
-
-        Returns:
-            An estimate of floats for one point, and of arrays for many.
-
-        Raises:
-            InvalidEvent: A point does not fit the axes.
-        """
-        return self.range_sum(cell, None, confidence=confidence, nonnegative=nonnegative)
-
-    def heatmap(
-        self,
-        pixels: regions.PerAxis = 128,
-        lo: Corners = None,
-        hi: Corners = None,
-        *,
-        confidence: float = 0.95,
-        nonnegative: bool | None = None,
-    ) -> regions.Heatmap:
-        """Find the mean depths of equal parts of a box.
-
-        Args:
-            pixels: The parts on every axis, or on each, up to 2^20 in all. An axis with fewer
-                cells gets one pixel a cell.
-            lo: The box's lower corner. Without corners it is the domain, but only as much of an
-                axis as the data spans, if that is under 1/32 of it.
-            hi: Its upper corner.
-            confidence: Checked, and otherwise ignored: the intervals are certain.
-            nonnegative: Likewise: no depth is negative.
-
-        Returns:
-            An estimate of arrays with one dimension an axis, and the pixels' `edges`.
-
-        Raises:
-            SketchError: An axis holds labels, or there are too many pixels.
-        """
-        require_order(self.domain, "heatmap")
-        _check_options(confidence, nonnegative)
-        edges = regions.pixel_edges(self.domain, pixels, lo, hi, self._view())
-        return regions.heatmap(self.domain, edges, self._bounds)
 
     def hotspots(
         self,

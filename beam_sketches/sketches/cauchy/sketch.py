@@ -9,10 +9,11 @@ from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.parameters import MAX_SIZE, probability
+from beam_sketches.sketches.answers import intervals
+from beam_sketches.sketches.answers.queries import L1_NORM
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.linear import Counters
-from beam_sketches.sketches.queries import L1_NORM
-from beam_sketches.sketches.shared import bounds, dust
+from beam_sketches.sketches.core import rounding
+from beam_sketches.sketches.core.linear import Counters
 from beam_sketches.variates.cauchy import Cauchy
 
 
@@ -64,7 +65,7 @@ class CauchySketch(Sketch):
         inverse_margin = math.pi / 2 / math.atan(max(epsilon / (2 + epsilon), math.ulp(0)))
         count = math.log(2 / delta) / 2 * inverse_margin * inverse_margin
         if 8 * (count + 2) > MAX_SIZE:
-            bounds.refuse_error(epsilon, delta)
+            intervals.refuse_error(epsilon, delta)
         return cls(domain, 8 * (math.ceil(count) | 1), seed)
 
     def l1_norm(self, *, confidence: float = 0.95) -> Estimate:
@@ -83,7 +84,7 @@ class CauchySketch(Sketch):
             return exactly(known, confidence)
         from scipy.special import betaincinv
 
-        tail = bounds.tail(confidence)
+        tail = intervals.tail(confidence)
         sizes = np.sort(np.abs(self._state()))
         # An accumulator over the norm is standard Cauchy, so the share of that law below the i-th
         # smallest of n follows Beta(i, n + 1 - i) exactly.
@@ -92,8 +93,8 @@ class CauchySketch(Sketch):
         value, lower, upper = sizes[rank - 1] / np.tan(np.pi / 2 * shares)
         norm = Estimate(value, lower, upper, confidence)
         # No real depth times a Cauchy variate has few bits, and the tails of both are long.
-        cancelled = self._signed and 0 < sizes[rank - 1] <= dust.dust_size(sizes, math.inf)
-        return dust.or_zero(norm) if cancelled else norm
+        cancelled = self._signed and 0 < sizes[rank - 1] <= rounding.dust_size(sizes, math.inf)
+        return rounding.dust_as_zero(norm) if cancelled else norm
 
     def _plan(self) -> tuple[int, ...]:
         self._require_size(8)

@@ -14,9 +14,10 @@ from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.estimate import Estimate
 from beam_sketches.model.parameters import MAX_SIZE, probability
-from beam_sketches.sketches.linear import Counters
-from beam_sketches.sketches.shared import bounds, dust, rounding
-from beam_sketches.sketches.shared.projections import ProjectionSketch
+from beam_sketches.sketches.answers import intervals
+from beam_sketches.sketches.core import rounding
+from beam_sketches.sketches.core.linear import Counters
+from beam_sketches.sketches.core.projections import ProjectionSketch
 from beam_sketches.variates.gaussian import Gaussian
 from beam_sketches.variates.hashed import parse_independence
 
@@ -51,7 +52,7 @@ class GaussianCube(ProjectionSketch):
 
     kind = "gaussian_cube"
     _default_size = "16KiB"
-    _dust_ceiling = dust.LARGEST  # No real depth times a normal variate has few bits.
+    _dust_ceiling = rounding.LARGEST_DUST  # No real depth times a normal variate has few bits.
 
     def __init__(
         self,
@@ -101,7 +102,7 @@ class GaussianCube(ProjectionSketch):
         else:
             raise SketchError(f"the error bounds need independence of 4 or more, not {wise}")
         if 8 * count > MAX_SIZE:
-            bounds.refuse_error(epsilon, delta)
+            intervals.refuse_error(epsilon, delta)
         return cls(domain, 8 * math.ceil(count), seed, independence=independence)
 
     @property
@@ -119,7 +120,7 @@ class GaussianCube(ProjectionSketch):
         noise_variance = np.einsum("qj,qj->q", noise, noise) / (len(accumulators) - 1)
         volume = (hi - lo).prod(axis=1, dtype=np.float64)
         value, error = volume * slope, volume * np.sqrt(noise_variance / energy)
-        margin = bounds.student_quantile(len(accumulators), confidence) * error
+        margin = intervals.student_quantile(len(accumulators), confidence) * error
         margin += rounding.LONG_SUM * np.abs(value)
         return Estimate(value, value - margin, value + margin, confidence)
 
@@ -139,7 +140,7 @@ class GaussianCube(ProjectionSketch):
         agreeing, opposed = (norms + value) / 2, (norms - value) / 2
         # A few accumulators can agree by chance. This margin is exact for a product of zero.
         spread = 2 * math.sqrt(abs(agreeing)) * math.sqrt(abs(opposed) / (len(ours) - 1))
-        least = bounds.student_quantile(len(ours), confidence) * spread
+        least = intervals.student_quantile(len(ours), confidence) * spread
         lower = value - max(math.hypot(agreeing * (1 - below), opposed * (above - 1)), least)
         upper = value + max(math.hypot(agreeing * (above - 1), opposed * (1 - below)), least)
         return Estimate(value, lower, upper, confidence)
@@ -165,6 +166,6 @@ def _variance_bounds(count: int, confidence: float) -> tuple[float, float]:
     """The factors that turn the mean square of `count` normals into bounds on their variance."""
     from scipy.special import chdtri
 
-    tail = bounds.tail(confidence)
+    tail = intervals.tail(confidence)
     # At a low confidence the equal-tailed interval would miss the estimate itself.
     return min(count / chdtri(count, tail), 1.0), count / chdtri(count, 1 - tail)

@@ -6,8 +6,8 @@ import numpy as np
 
 from beam_sketches.kernels.arrays import Floats
 from beam_sketches.model.boxes import CellBoxes
-from beam_sketches.sketches.shared import sign_sums
-from beam_sketches.sketches.shared.exact import ExactDepths
+from beam_sketches.sketches.core import sign_sums
+from beam_sketches.sketches.exact.depths import ExactDepths
 
 _FEWEST_DIGITS_LEFT = 1e-6
 """A difference of squares that is a smaller share of them has lost too many digits."""

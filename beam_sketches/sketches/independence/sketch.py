@@ -10,11 +10,12 @@ from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.estimate import Estimate, exactly, square_root
 from beam_sketches.model.parameters import probability
+from beam_sketches.sketches.answers import averages
+from beam_sketches.sketches.answers.queries import QueryKind, Takes
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.core import rounding, sign_sums
+from beam_sketches.sketches.core.linear import Counters
 from beam_sketches.sketches.independence.exact import exact_distance
-from beam_sketches.sketches.linear import Counters
-from beam_sketches.sketches.queries import QueryKind, Takes
-from beam_sketches.sketches.shared import averages, dust, rounding, sign_sums
 
 
 class IndependenceSketch(Sketch):
@@ -92,7 +93,7 @@ class IndependenceSketch(Sketch):
         if exact and (known := exact_distance(exact, self.domain.shape)) is not None:
             return exactly(known, confidence)
         counters = self._state()
-        total = 0 if self._signed and dust.only_dust(counters) else counters[-1]
+        total = 0 if self._signed and rounding.only_dust(counters) else counters[-1]
         if not total > 0:
             raise SketchError(
                 f"a distribution needs a positive total weight, and this sketch's is {total:g}"

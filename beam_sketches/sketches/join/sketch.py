@@ -18,12 +18,13 @@ from beam_sketches.model.estimate import Estimate, exactly, normal_quantile
 from beam_sketches.model.histogram import Buckets
 from beam_sketches.model.parameters import MAX_SIZE
 from beam_sketches.model.placement import place_queries
+from beam_sketches.sketches.answers import intervals
+from beam_sketches.sketches.answers.queries import COUNT_OVERLAPPING, QueryKind, Takes
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.core import rounding
+from beam_sketches.sketches.core.linear import Counters
 from beam_sketches.sketches.join import kernels
 from beam_sketches.sketches.join.kernels import EXTRA_LEVELS
-from beam_sketches.sketches.linear import Counters
-from beam_sketches.sketches.queries import COUNT_OVERLAPPING, QueryKind, Takes
-from beam_sketches.sketches.shared import bounds, dust, rounding
 
 _MIN_WIDTH = 4
 """The fewest slots from which a hashed table can tell its own noise."""
@@ -183,7 +184,7 @@ class JoinSketch(Sketch):
         if not self._signed:
             return 0.0
         # The products of ends alone are on the scale of the weights.
-        size = self._derived("dust", lambda: dust.dust_size(self._slots()[:, 0]))
+        size = self._derived("dust", lambda: rounding.dust_size(self._slots()[:, 0]))
         return float(size * math.prod(2 * (bits + EXTRA_LEVELS) for bits in self._bits))
 
     def _slots(self) -> Floats:
@@ -215,7 +216,7 @@ def _possible(count: Estimate, stray: float, *sketches: JoinSketch) -> Estimate:
     """
     if not any(sketch._signed for sketch in sketches):
         most = math.prod(sketch._weight() for sketch in sketches)
-        return bounds.within(count, 0, most * (1 + rounding.SHORT_SUM * bool(most % 1)))
+        return intervals.within(count, 0, most * (1 + rounding.SHORT_SUM * bool(most % 1)))
     slack = np.add(stray, rounding.SAME_VALUE * np.abs(count.value))
     value = np.where(np.abs(count.value) > stray, count.value, 0)
     return Estimate(value, count.lower - slack, count.upper + slack, count.confidence)

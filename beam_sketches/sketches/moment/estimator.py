@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from beam_sketches.errors import SketchError
 from beam_sketches.kernels.arrays import Floats
 from beam_sketches.model.estimate import Estimate
-from beam_sketches.sketches.shared import rounding
-from beam_sketches.sketches.shared.bounds import student_quantile
+from beam_sketches.sketches.answers.intervals import student_quantile
+from beam_sketches.sketches.core import rounding
 
 _EXACT_SUMS = 2.0**53
 _SERIES_TERMS = 4

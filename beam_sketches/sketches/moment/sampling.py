@@ -13,9 +13,9 @@ from beam_sketches.errors import SketchError
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.estimate import Estimate, normal_quantile
+from beam_sketches.sketches.answers.intervals import within
 from beam_sketches.sketches.moment.estimator import finite_moment
 from beam_sketches.sketches.moment.kernels.depths import exact_depths
-from beam_sketches.sketches.shared.bounds import within
 
 
 def _masses(events: CellBoxes) -> Floats:

@@ -11,13 +11,13 @@ from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.domain import axis_bits
 from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.parameters import probability
+from beam_sketches.sketches.answers import intervals
+from beam_sketches.sketches.answers.queries import UNION_VOLUME, QueryKind, Takes
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.linear import Counters
+from beam_sketches.sketches.core.linear import Counters
 from beam_sketches.sketches.moment.estimator import estimate_moment, finite_moment
-from beam_sketches.sketches.moment.rounding import without_dust
+from beam_sketches.sketches.moment.rounding_errors import without_dust
 from beam_sketches.sketches.moment.update import add_boxes, hash_columns
-from beam_sketches.sketches.queries import UNION_VOLUME, QueryKind, Takes
-from beam_sketches.sketches.shared import bounds
 
 _MIN_COPIES = 16
 _MIN_BUCKET_BITS = 4
@@ -106,7 +106,7 @@ class MomentSketch(Sketch):
             found = estimate_moment(
                 counters[0].reshape(1, 1, -1) if whole else counters, k, confidence
             )
-        return found if k else bounds.within(found, 0, float(math.prod(self.domain.shape)))
+        return found if k else intervals.within(found, 0, float(math.prod(self.domain.shape)))
 
     def _exact_moment(self, k: float, tolerance: float | None) -> float | None:
         if (exact := self._exact()) is None:

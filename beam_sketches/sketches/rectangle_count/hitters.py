@@ -9,9 +9,9 @@ from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.aliases import Corners
 from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.estimate import Estimate
+from beam_sketches.sketches.answers.regions import Found
 from beam_sketches.sketches.rectangle_count.noise import BucketNoise
 from beam_sketches.sketches.rectangle_count.search import CellSearch
-from beam_sketches.sketches.shared.found import Found
 
 
 class HeavyHitter(NamedTuple):

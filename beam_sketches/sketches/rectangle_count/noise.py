@@ -7,7 +7,7 @@ import numpy as np
 
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.hashing import expand_seed
-from beam_sketches.sketches.shared import rounding
+from beam_sketches.sketches.core import rounding
 
 # Under an aligned box all counters can have one size, and an error is that size plus the cell's own
 # depth. A bare quantile would then fall just short for many cells at once.

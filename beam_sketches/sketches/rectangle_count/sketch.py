@@ -15,16 +15,17 @@ from beam_sketches.model.domain import Domain, axis_bits, user_corner
 from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.parameters import MAX_SIZE, flag, probability
 from beam_sketches.model.placement import place_queries
+from beam_sketches.sketches.answers import intervals, result_rows
+from beam_sketches.sketches.answers.queries import MAX_DEPTH, POINT, QueryKind, Takes
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.linear import Counters
-from beam_sketches.sketches.queries import MAX_DEPTH, POINT, QueryKind, Takes
+from beam_sketches.sketches.core import rounding
+from beam_sketches.sketches.core.linear import Counters
 from beam_sketches.sketches.rectangle_count import hitters
 from beam_sketches.sketches.rectangle_count.hitters import HeavyCells, HeavyHitter
 from beam_sketches.sketches.rectangle_count.noise import BucketNoise, median_failure, rounding_of
 from beam_sketches.sketches.rectangle_count.rows import RowHashes, Scramble
 from beam_sketches.sketches.rectangle_count.search import MAX_CELLS, CellSearch, HashedRows
 from beam_sketches.sketches.rectangle_count.update import add_boxes
-from beam_sketches.sketches.shared import bounds, dust, rounding
 
 MIN_THRESHOLD = MAX_CELLS**-0.5
 """At most 1 / threshold^2 cells can reach a threshold."""
@@ -61,7 +62,11 @@ class RectangleCountSketch(Sketch):
     _queries = (
         POINT,
         QueryKind(
-            "heavy_hitters", Takes.NUMBER, "the cells that reach a share of the L2 norm", "SHARE"
+            "heavy_hitters",
+            Takes.NUMBER,
+            "the cells that reach a share of the L2 norm",
+            "SHARE",
+            layout=result_rows.CELLS,
         ),
         MAX_DEPTH,
     )
@@ -111,7 +116,7 @@ class RectangleCountSketch(Sketch):
                 size = 8 * rows * buckets * (2 if search else 1)
                 if smallest <= size <= MAX_SIZE and median_failure(rows, chance) <= delta:
                     return cls(domain, size, seed, search=search)
-        bounds.refuse_error(epsilon, delta)
+        intervals.refuse_error(epsilon, delta)
 
     def point(self, cell: Corners, *, confidence: float = 0.95) -> Estimate:
         """Estimate the depth of one cell or many.
@@ -166,7 +171,7 @@ class RectangleCountSketch(Sketch):
         norm, search = float(np.median(self._row_norms())), self._new_search()
         least = max(share * norm, 2 * self._dust())
         if not search.descend(least):
-            if self._signed and dust.only_dust(self._main(), dust.LARGEST):
+            if self._signed and rounding.only_dust(self._main(), rounding.LARGEST_DUST):
                 return HeavyCells(floor=2 * search.ceiling(), complete=False)
             raise self._too_faint(float(threshold), search.reached / norm)
         listed = max(least - self._noise(failure).margin(failure), least / 2, 2 * self._dust())
@@ -260,14 +265,16 @@ class RectangleCountSketch(Sketch):
         return self._possible(Estimate(depths, depths - margins, depths + margins, confidence))
 
     def _possible(self, depths: Estimate) -> Estimate:
-        return depths if self._signed else bounds.within(depths, 0)
+        return depths if self._signed else intervals.within(depths, 0)
 
     def _hits(self, cells: Ints, depths: Estimate) -> list[HeavyHitter]:
         order = np.lexsort((*cells.T[::-1], -np.abs(depths.value)))
         return [HeavyHitter(user_corner(self.domain, cells[at]), depths[at]) for at in order]
 
     def _dust(self) -> float:
-        return self._derived("dust", lambda: dust.dust_size(self._main())) if self._signed else 0.0
+        return (
+            self._derived("dust", lambda: rounding.dust_size(self._main())) if self._signed else 0.0
+        )
 
     def _noise(self, failure: float) -> BucketNoise:
         return self._derived(("noise", failure), lambda: BucketNoise(self._main(), failure))

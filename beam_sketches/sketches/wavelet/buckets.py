@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from beam_sketches.kernels.arrays import Floats, Ints
-from beam_sketches.sketches.shared.regions import volumes
+from beam_sketches.sketches.answers.regions import volumes
 
 MAX_BUCKETS = 1024
 _FIRST_TRIES = 64

@@ -8,7 +8,7 @@ import numpy as np
 from beam_sketches.errors import SketchError
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.estimate import Estimate, normal_quantile
-from beam_sketches.sketches.shared import rounding
+from beam_sketches.sketches.core import rounding
 from beam_sketches.sketches.wavelet.blocks import BlockGrid
 from beam_sketches.sketches.wavelet.kernels.conclude import USELESS_VARIANCE, Allowance, conclude
 from beam_sketches.sketches.wavelet.kernels.moments import CLASSES, MOMENTS, SQUARES, measure_tables
@@ -24,7 +24,7 @@ from beam_sketches.sketches.wavelet.kernels.unbiased import (
 )
 from beam_sketches.sketches.wavelet.labels import LabelReader
 from beam_sketches.sketches.wavelet.layout import WaveletLayout
-from beam_sketches.sketches.wavelet.sweeping import SweptCounters
+from beam_sketches.sketches.wavelet.rounding_errors import SweptCounters
 
 _BATCH = 2**15
 """How many boxes are decoded at once, which bounds the scratch space."""

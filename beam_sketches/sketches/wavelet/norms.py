@@ -6,9 +6,9 @@ import numpy as np
 
 from beam_sketches.kernels.arrays import Floats
 from beam_sketches.model.estimate import Estimate, normal_quantile, square_root
-from beam_sketches.sketches.shared import rounding
+from beam_sketches.sketches.core import rounding
 from beam_sketches.sketches.wavelet.layout import WaveletLayout
-from beam_sketches.sketches.wavelet.sweeping import SweptCounters
+from beam_sketches.sketches.wavelet.rounding_errors import SweptCounters
 
 
 def _parts(layout: WaveletLayout, products: Floats, norms: Floats) -> tuple[float, float, float]:

@@ -9,7 +9,7 @@ from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.kernels.hashing import expand_seed
 from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.estimate import jointly
-from beam_sketches.sketches.shared import rounding
+from beam_sketches.sketches.core import rounding
 from beam_sketches.sketches.wavelet.kernels import search as kernel
 from beam_sketches.sketches.wavelet.kernels.search import MEASURING_ROWS, NAMING_ROWS, SearchTables
 from beam_sketches.sketches.wavelet.kernels.tables import node_levels

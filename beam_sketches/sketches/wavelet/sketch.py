@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.kernels.arrays import Floats, Ints
-from beam_sketches.model.aliases import Corners, Size
+from beam_sketches.model.aliases import Size
 from beam_sketches.model.axes import CategoryAxis, IntAxis
 from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.domain import Domain, require_order, user_corners
 from beam_sketches.model.estimate import Estimate, exactly, jointly
 from beam_sketches.model.histogram import Histogram
 from beam_sketches.model.parameters import MAX_SIZE, flag, probability, whole_number
-from beam_sketches.sketches.linear import Counters
-from beam_sketches.sketches.queries import (
+from beam_sketches.sketches.answers import regions, result_rows
+from beam_sketches.sketches.answers.depth_queries import DepthQueries
+from beam_sketches.sketches.answers.intervals import within
+from beam_sketches.sketches.answers.queries import (
     HEATMAP,
     HOTSPOTS,
     INNER_PRODUCT,
@@ -25,10 +27,10 @@ from beam_sketches.sketches.queries import (
     QueryKind,
     Takes,
 )
-from beam_sketches.sketches.shared import regions, rounding
-from beam_sketches.sketches.shared.bounds import within
-from beam_sketches.sketches.shared.notebook import thumbnail_svg
-from beam_sketches.sketches.shared.range_queries import RANGE_QUERIES, RangeSketch
+from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeSketch
+from beam_sketches.sketches.core import rounding
+from beam_sketches.sketches.core.linear import Counters
+from beam_sketches.sketches.core.notebook import thumbnail_svg
 from beam_sketches.sketches.wavelet import buckets as bucketing
 from beam_sketches.sketches.wavelet import norms, pictures, search
 from beam_sketches.sketches.wavelet.batches import add_batch
@@ -36,11 +38,11 @@ from beam_sketches.sketches.wavelet.decoder import Decoder
 from beam_sketches.sketches.wavelet.hotspots import heaviest_regions
 from beam_sketches.sketches.wavelet.kernels.tables import MOST_AXES
 from beam_sketches.sketches.wavelet.layout import WaveletLayout
-from beam_sketches.sketches.wavelet.sweeping import SweptCounters, sweep
+from beam_sketches.sketches.wavelet.rounding_errors import SweptCounters, sweep
 from beam_sketches.sketches.wavelet.synopsis import Synopsis, summarise
 
 
-class WaveletSketch(RangeSketch):
+class WaveletSketch(RangeSketch, DepthQueries):
     """The general-purpose sketch, for 1 to 4 axes: range sums, depths, norms and summaries.
 
     A cell's depth is the total weight of the boxes that cover it. About half the counters keep the
@@ -74,10 +76,22 @@ class WaveletSketch(RangeSketch):
         POINT,
         L2_NORM,
         INNER_PRODUCT,
-        QueryKind("top_coefficients", Takes.COUNT, "the largest Haar coefficients", "K"),
+        QueryKind(
+            "top_coefficients",
+            Takes.COUNT,
+            "the largest Haar coefficients",
+            "K",
+            layout=result_rows.WAVELETS,
+        ),
         HOTSPOTS,
         HEATMAP,
-        QueryKind("histogram", Takes.COUNT, "a piecewise-constant summary", "BUCKETS"),
+        QueryKind(
+            "histogram",
+            Takes.COUNT,
+            "a piecewise-constant summary",
+            "BUCKETS",
+            layout=result_rows.BUCKETS,
+        ),
     )
 
     def __init__(
@@ -145,25 +159,6 @@ class WaveletSketch(RangeSketch):
     def _range_sums(self, confidence: float, nonnegative: bool | None) -> regions.RangeSums:
         return functools.partial(self._sums, confidence=confidence, nonnegative=nonnegative)
 
-    def point(
-        self, cell: Corners, *, confidence: float = 0.95, nonnegative: bool | None = None
-    ) -> Estimate:
-        """Estimate the depth at each point: the total weight of the boxes that cover it.
-
-        Args:
-            cell: One point, or many. The depth outside the domain is zero.
-            confidence: The chance that an interval holds the truth.
-            nonnegative: Whether no depth is negative. See the class.
-
-        Returns:
-            An Estimate of floats for one point, or of arrays for many.
-
-        Raises:
-            InvalidEvent: A point cannot be read.
-            SketchError: `nonnegative` is True, but the sketch shows a negative depth.
-        """
-        return self.range_sum(cell, None, confidence=confidence, nonnegative=nonnegative)
-
     def l2_norm(self, *, confidence: float = 0.95) -> Estimate:
         """Estimate the root of the sum of squared depths. `(a - b).l2_norm()` is a distance.
 
@@ -222,46 +217,13 @@ class WaveletSketch(RangeSketch):
             return Synopsis(self.domain, found, k, 0.0, *energies)
         return summarise(self.domain, self._layout, self._search, self._swept(), k, confidence)
 
-    def heatmap(
-        self,
-        pixels: regions.PerAxis = 128,
-        lo: Corners = None,
-        hi: Corners = None,
-        *,
-        confidence: float = 0.95,
-        nonnegative: bool | None = None,
-    ) -> regions.Heatmap:
-        """Estimate the mean depths of equal parts of a box.
-
-        The pixels add up to what the sketch knows of the whole box. On three or four axes, a
-        picture that would take more than some seconds is drawn from the exact grid alone.
-
-        Example:
-            >>> calls = bs.WaveletSketch(bs.Domain(minute=bs.IntAxis(0, 240)))
-            >>> calls.update([60, 90], [120, 150]).heatmap(4).value.tolist()
-            [0.0, 1.5, 0.5, 0.0]
-
-        Args:
-            pixels: How many parts to cut each axis into. An axis with fewer cells gets one a cell.
-            lo: The box's lower corner. Without corners, the box is the domain.
-            hi: Its upper corner.
-            confidence: The chance that an interval holds the truth.
-            nonnegative: Whether no depth is negative. See the class.
-
-        Returns:
-            An Estimate of arrays, one dimension an axis, with each axis's pixel `edges`.
-
-        Raises:
-            SketchError: An axis holds labels, the box is empty, there are over 2^20 pixels, or
-                they are too many to estimate and too small for the grid.
-        """
-        require_order(self.domain, "heatmap")
-        edges = regions.pixel_edges(self.domain, pixels, lo, hi)
-        sums, coarse = self._range_sums(confidence, nonnegative), None
-        if not self.is_exact and not pictures.is_quick(self._layout, edges):
-            options = probability("confidence", confidence), self._bounded(nonnegative)
-            coarse = pictures.from_grid(self._decoder(), edges, *options)
-        return regions.heatmap(self.domain, edges, sums, coarse)
+    def _pixel_sums(
+        self, edges: list[Ints], confidence: float, nonnegative: bool | None
+    ) -> Estimate | None:
+        if self.is_exact or pictures.is_quick(self._layout, edges):
+            return None
+        options = probability("confidence", confidence), self._bounded(nonnegative)
+        return pictures.from_grid(self._decoder(), edges, *options)
 
     def hotspots(
         self,

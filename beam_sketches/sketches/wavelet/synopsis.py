@@ -11,13 +11,13 @@ from beam_sketches.model.aliases import Corners
 from beam_sketches.model.domain import Domain, axis_bits, user_corner
 from beam_sketches.model.estimate import Estimate, format_number
 from beam_sketches.model.placement import place_queries
-from beam_sketches.sketches.shared import rounding
-from beam_sketches.sketches.shared.regions import PerAxis, pixel_edges, volumes
+from beam_sketches.sketches.answers.regions import PerAxis, pixel_edges, volumes
+from beam_sketches.sketches.core import rounding
 from beam_sketches.sketches.wavelet import norms, search
 from beam_sketches.sketches.wavelet.kernels.tables import node_levels
 from beam_sketches.sketches.wavelet.layout import WaveletLayout
+from beam_sketches.sketches.wavelet.rounding_errors import SweptCounters
 from beam_sketches.sketches.wavelet.search import FoundCoefficients
-from beam_sketches.sketches.wavelet.sweeping import SweptCounters
 
 _BLOCK = 2**20
 """How many products of a query and a coefficient are held at once."""

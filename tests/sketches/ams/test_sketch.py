@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import beam_sketches as bs
-from beam_sketches.sketches.shared.averages import copies_for_error
-from beam_sketches.sketches.shared.sign_sums import GENERATORS
+from beam_sketches.sketches.answers.averages import copies_for_error
+from beam_sketches.sketches.core.sign_sums import GENERATORS
 from tests.support.reference import depths, grid, random_boxes
 
 

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.sketches import envelope
 from beam_sketches.sketches.box_digest.blocks import Blocks, pack
 from beam_sketches.sketches.box_digest.kernels.codec import most_words
+from beam_sketches.sketches.core import envelope
 from tests.sketches.box_digest.reference import digest_of, scattered
 
 SHAPE = (2**20, 1000)

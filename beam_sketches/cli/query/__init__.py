@@ -1,0 +1,1 @@
+"""What `query`, `diff` and `plot` are made of: reading queries, and answering them."""

@@ -1,0 +1,1 @@
+"""Turns the elements of any engine into checked events. It imports no engine."""

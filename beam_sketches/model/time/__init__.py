@@ -1,0 +1,1 @@
+"""The calendar, lengths of time, periods, and the axis that follows a window."""

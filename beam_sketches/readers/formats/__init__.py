@@ -1,0 +1,1 @@
+"""A table of named columns from each file format."""

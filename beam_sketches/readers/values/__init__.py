@@ -1,0 +1,1 @@
+"""Reads numbers, times and lengths as people and tools write them."""

@@ -1,0 +1,299 @@
+"""A slow, plain stand-in for a sketch, which users' tests take their true answers from."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketches.errors import IncompatibleSketches, SketchError
+from beam_sketches.model.aliases import Corners, Inclusive, Weights
+from beam_sketches.model.boxes import CellBoxes, as_batch
+from beam_sketches.model.domain import Domain, user_corner
+from beam_sketches.model.estimate import Estimate, exactly
+from beam_sketches.model.placement import Placement, place_queries
+from beam_sketches.sketches.core import rounding
+from beam_sketches.sketches.rectangle_count import HeavyCells, HeavyHitter
+
+_MOST_PIECES = 2**26
+_MOST_HITTERS = 10**6
+
+
+class ExactSketch:
+    """Keeps every event, and answers the sketches' queries exactly, with intervals of no width.
+
+    Norms cut each axis at the events' ends, so on several axes they suit a few thousand events.
+    It is slow and plain on purpose, and shares no method with the sketches that it checks.
+
+    Args:
+        domain: The cells that events and queries lie on.
+
+    Raises:
+        SketchError: `domain` is not a Domain.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        if not isinstance(domain, Domain):
+            raise SketchError(f"ExactSketch needs a Domain, not {domain!r}")
+        self.domain = domain
+        corners = np.empty((0, domain.ndim), np.int64)
+        self._parts = [CellBoxes(corners, corners, np.empty(0))]
+
+    def update(
+        self,
+        lo: Corners,
+        hi: Corners = None,
+        weight: Weights = 1,
+        *,
+        clip: bool = False,
+        inclusive: Inclusive = False,
+        prorate: bool = False,
+    ) -> Self:
+        """Add events as `Sketch.update` does.
+
+        Args:
+            lo: Lower corners, or a Box or Boxes.
+            hi: Upper corners. Without them, each `lo` is a single cell.
+            weight: One number, or one a box.
+            clip: Cut boxes to the domain rather than refuse them.
+            inclusive: Whether `hi` itself is covered.
+            prorate: Weigh a cell at a box's edge by the share of it that is covered.
+
+        Returns:
+            This reference.
+
+        Raises:
+            InvalidEvent: Some row is bad. None of the rows is added.
+        """
+        batch = as_batch(lo, hi, weight, inclusive, prorate)
+        self._parts.append(Placement(self.domain, batch, clip=clip).checked().events())
+        return self
+
+    def merge(self, other: "ExactSketch") -> Self:
+        """Add another's events to this one.
+
+        Args:
+            other: A reference on the same domain.
+
+        Returns:
+            This reference.
+
+        Raises:
+            IncompatibleSketches: It is not an ExactSketch on this domain.
+        """
+        self._check_compatible(other)
+        self._parts.append(other._events())
+        return self
+
+    def copy(self) -> "ExactSketch":
+        """Return an independent reference with the same events."""
+        return ExactSketch(self.domain).merge(self)
+
+    def __add__(self, other: "ExactSketch") -> "ExactSketch":
+        return self.copy().merge(other)
+
+    def __sub__(self, other: "ExactSketch") -> "ExactSketch":
+        return self + other * -1
+
+    def __mul__(self, factor: float) -> "ExactSketch":
+        scaled, events = ExactSketch(self.domain), self._events()
+        scaled._parts = [events._replace(weight=events.weight * factor)]
+        return scaled
+
+    __rmul__ = __mul__
+
+    def range_sum(self, lo: Corners, hi: Corners, *, confidence: float = 0.95) -> Estimate:
+        """Sum the depths over boxes.
+
+        Args:
+            lo: One lower corner, or many.
+            hi: The upper corners.
+            confidence: Only repeated in the answer.
+
+        Returns:
+            Each box's sum.
+
+        Raises:
+            InvalidEvent: A corner does not fit the domain's axes.
+        """
+        queries, events = place_queries(self.domain, lo, hi), self._events()
+        sums = np.empty(len(queries.lo))
+        for row, (first, end) in enumerate(zip(queries.lo, queries.hi, strict=True)):
+            sides = np.maximum(np.minimum(events.hi, end) - np.maximum(events.lo, first), 0)
+            sums[row] = sides.prod(axis=1, dtype=np.float64) @ events.weight
+        return exactly(sums[0] if queries.single else sums, confidence)
+
+    def point(self, cell: Corners, *, confidence: float = 0.95) -> Estimate:
+        """Read depths.
+
+        Args:
+            cell: One point, or many.
+            confidence: Only repeated in the answer.
+
+        Returns:
+            The depth at each.
+
+        Raises:
+            InvalidEvent: A corner does not fit the domain's axes.
+        """
+        return self.range_sum(cell, None, confidence=confidence)
+
+    def moment(self, k: float, *, confidence: float = 0.95) -> Estimate:
+        """Sum a power of the depths.
+
+        Args:
+            k: The power.
+            confidence: Only repeated in the answer.
+
+        Returns:
+            The sum of |depth|^k over the cells whose depth is not zero.
+
+        Raises:
+            SketchError: The events cut the domain into too many pieces.
+        """
+        cuts = _cuts(self)
+        sizes = np.abs(_depths(self._events(), cuts))
+        return exactly((sizes**k * _volumes(cuts))[sizes > 0].sum(), confidence)
+
+    def union_volume(self, *, confidence: float = 0.95) -> Estimate:
+        """Measure what is covered.
+
+        Args:
+            confidence: Only repeated in the answer.
+
+        Returns:
+            The number of cells whose depth is not zero.
+
+        Raises:
+            SketchError: The events cut the domain into too many pieces.
+        """
+        return self.moment(0, confidence=confidence)
+
+    def l1_norm(self, *, confidence: float = 0.95) -> Estimate:
+        """Measure the stream in L1.
+
+        Args:
+            confidence: Only repeated in the answer.
+
+        Returns:
+            The sum of absolute depths.
+
+        Raises:
+            SketchError: The events cut the domain into too many pieces.
+        """
+        return self.moment(1, confidence=confidence)
+
+    def l2_norm(self, *, confidence: float = 0.95) -> Estimate:
+        """Measure the stream in L2.
+
+        Args:
+            confidence: Only repeated in the answer.
+
+        Returns:
+            The root of the sum of squared depths.
+
+        Raises:
+            SketchError: The events cut the domain into too many pieces.
+        """
+        return exactly(math.sqrt(self.moment(2).value), confidence)
+
+    def inner_product(self, other: "ExactSketch", *, confidence: float = 0.95) -> Estimate:
+        """Multiply two streams.
+
+        Args:
+            other: A reference on the same domain.
+            confidence: Only repeated in the answer.
+
+        Returns:
+            The sum over cells of this depth times the other's.
+
+        Raises:
+            IncompatibleSketches: It is not an ExactSketch on this domain.
+        """
+        cuts = _cuts(self + other)
+        products = _depths(self._events(), cuts) * _depths(other._events(), cuts)
+        return exactly((products * _volumes(cuts)).sum(), confidence)
+
+    def max_depth(self, *, confidence: float = 0.95) -> Estimate:
+        """Find the deepest cell's depth.
+
+        Args:
+            confidence: Only repeated in the answer.
+
+        Returns:
+            The greatest depth of any cell.
+
+        Raises:
+            SketchError: The events cut the domain into too many pieces.
+        """
+        depths = _depths(self._events(), _cuts(self))
+        return exactly(depths.max(), confidence)
+
+    def heavy_hitters(self, threshold: float, *, confidence: float = 0.95) -> HeavyCells:
+        """List the cells that stand out.
+
+        Args:
+            threshold: A share of the L2 norm.
+            confidence: Only repeated in the answer.
+
+        Returns:
+            The cells whose absolute depth reaches it, largest first.
+
+        Raises:
+            SketchError: Over a million cells do.
+        """
+        cuts = _cuts(self)
+        depths = _depths(self._events(), cuts)
+        heavy = (np.abs(depths) >= threshold * self.l2_norm().value) & (depths != 0)
+        if _volumes(cuts)[heavy].sum() > _MOST_HITTERS:
+            raise SketchError(f"over {_MOST_HITTERS:,} cells are that heavy: raise the threshold")
+        found = []
+        for piece in np.argwhere(heavy):
+            spans = (range(cut[at], cut[at + 1]) for cut, at in zip(cuts, piece, strict=True))
+            depth = exactly(depths[tuple(piece)], confidence)
+            for cell in itertools.product(*spans):
+                found.append(HeavyHitter(user_corner(self.domain, np.array(cell)), depth))
+        return HeavyCells(sorted(found, key=lambda hit: -abs(hit.estimate.value)))
+
+    def _events(self) -> CellBoxes:
+        if len(self._parts) > 1:
+            self._parts = [CellBoxes.joined(self._parts)]
+        return self._parts[0]
+
+    def _check_compatible(self, other: object) -> None:
+        if not isinstance(other, ExactSketch) or other.domain != self.domain:
+            raise IncompatibleSketches(f"expected an ExactSketch on {self.domain}")
+
+
+def _cuts(exact: ExactSketch) -> list[NDArray[np.int64]]:
+    """Each axis's edges, between which no depth changes."""
+    lo, hi, _ = exact._events()
+    cuts = list(map(np.unique, np.vstack([lo, hi, [0] * lo.shape[1], exact.domain.shape]).T))
+    if (pieces := math.prod(map(len, cuts))) > _MOST_PIECES:
+        raise SketchError(
+            f"these events cut the domain into {pieces:,} pieces, and an exact norm handles "
+            f"{_MOST_PIECES:,}: use fewer events or coarser axes"
+        )
+    return cuts
+
+
+def _volumes(cuts: Sequence[NDArray[np.int64]]) -> NDArray[np.float64]:
+    sides = np.ix_(*(np.diff(cut).astype(np.float64) for cut in cuts))
+    return np.asarray(math.prod(sides))
+
+
+def _depths(events: CellBoxes, cuts: Sequence[NDArray[np.int64]]) -> NDArray[np.float64]:
+    depths = np.zeros([len(cut) for cut in cuts])
+    for corner in itertools.product((0, 1), repeat=len(cuts)):
+        at = (np.searchsorted(cuts[axis], events[end][:, axis]) for axis, end in enumerate(corner))
+        np.add.at(depths, tuple(at), events.weight * (-1) ** sum(corner))
+    for axis in range(len(cuts)):
+        np.cumsum(depths, axis, out=depths)
+    if (events.weight != np.rint(events.weight)).any():
+        # Running sums of fractions leave crumbs where the depth is zero.
+        depths[
+            np.abs(depths) < rounding.SAME_VALUE * np.abs(events.weight[events.weight != 0]).min()
+        ] = 0
+    return depths[(slice(-1),) * len(cuts)]

@@ -1,0 +1,1 @@
+"""The queries that sketches declare, those that follow from range sums, and their results."""

@@ -1,0 +1,112 @@
+"""The one path from a query's result to rows, for Beam, YAML, SQL and the command.
+
+Each query declares its `Layout`. A row has the layout's own columns, such as the place of a peak,
+and then `value`, `lower`, `upper` and `confidence`. In Beam a place is one field. Elsewhere it is
+a column for each axis, which `split_places` makes.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beam_sketches.model.axes import Axis, CategoryAxis, FloatAxis, TimeAxis
+from beam_sketches.model.domain import Domain
+from beam_sketches.model.estimate import Estimate
+
+Row = dict[str, Any]
+
+ESTIMATE_COLUMNS = ("value", "lower", "upper", "confidence")
+
+AXIS_SUFFIXES = {"at": "at", "cell": "at", "lo": "lo", "hi": "hi", "levels": "level"}
+"""The columns that hold a value for each axis, and how each one's split columns end."""
+
+
+class Layout(NamedTuple):
+    """How a query's result becomes rows.
+
+    Attributes:
+        columns: The columns before the estimate's. One that is not in AXIS_SUFFIXES is a float.
+        split: From a result to a tuple for each row: those columns, then the estimate's.
+        on_axis: Whether the value and its interval are places on an axis, and not amounts.
+        searched: Whether the result says what it may have missed, in `complete` and `floor`.
+    """
+
+    columns: tuple[str, ...]
+    split: Callable[[Any], Iterable[tuple[Any, ...]]]
+    on_axis: bool = False
+    searched: bool = False
+
+    def rows(self, result: Any) -> Iterator[Row]:
+        """A result as rows. A row lacks the last columns if the result has no interval."""
+        names = (*self.columns, *ESTIMATE_COLUMNS)
+        return (dict(zip(names, values, strict=False)) for values in self.split(result))
+
+
+def _estimates(found: Estimate) -> Iterator[tuple[Any, ...]]:
+    parts = (np.ravel(part).tolist() for part in (found.value, found.lower, found.upper))
+    return zip(*parts, itertools.repeat(float(found.confidence)))
+
+
+def _peak(peak: Any) -> Iterator[tuple[Any, ...]]:
+    yield peak.at, *next(_estimates(peak.estimate))
+
+
+def _places(found: Any) -> Iterator[tuple[Any, ...]]:
+    parts = (part if isinstance(part, list) else [part] for part in found[:4])
+    return zip(*parts, itertools.repeat(found.confidence))
+
+
+def _pixels(heatmap: Any) -> Iterator[tuple[Any, ...]]:
+    sides = (itertools.pairwise(edges.tolist()) for edges in heatmap.edges)
+    for pixel, estimate in zip(itertools.product(*sides), _estimates(heatmap), strict=True):
+        yield *(zip(*pixel, strict=True) if len(pixel) > 1 else pixel[0]), *estimate
+
+
+def _buckets(histogram: Any) -> Iterator[tuple[Any, ...]]:
+    return zip(histogram.lo.tolist(), histogram.hi.tolist(), histogram.depth.tolist(), strict=True)
+
+
+def _regions(found: Any) -> Iterator[tuple[Any, ...]]:
+    return ((each.lo, each.hi, *next(_estimates(each.estimate))) for each in found)
+
+
+def _cells(found: Any) -> Iterator[tuple[Any, ...]]:
+    return ((each.cell, *next(_estimates(each.estimate))) for each in found)
+
+
+def _wavelets(synopsis: Any) -> Iterator[tuple[Any, ...]]:
+    for each in synopsis.coefficients:
+        yield each.lo, each.hi, list(each.levels), *next(_estimates(each.estimate))
+
+
+ESTIMATES = Layout((), _estimates)
+ONE_PLACE = Layout(("at",), _peak)
+PLACES = Layout(("share",), _places, on_axis=True)
+PIXELS = Layout(("lo", "hi"), _pixels)
+BUCKETS = Layout(("lo", "hi"), _buckets)
+REGIONS = Layout(("lo", "hi"), _regions, searched=True)
+CELLS = Layout(("cell",), _cells, searched=True)
+WAVELETS = Layout(("lo", "hi", "levels"), _wavelets, searched=True)
+
+
+def split_places(row: Row, domain: Domain) -> Row:
+    """A row with a column for each axis of a place, and no `confidence`, which was asked for."""
+    flat = {}
+    places = {column: row[column] for column in row if column in AXIS_SUFFIXES}
+    # The levels come after every axis's ends.
+    for group in ([c for c in places if c != "levels"], places.keys() & {"levels"}):
+        for (index, (name, axis)), column in itertools.product(enumerate(domain.items()), group):
+            place = places[column]
+            value = place[index] if isinstance(place, tuple | list) else place
+            # A label's cell is only its hash, which tells nobody anything.
+            hidden = column == "at" and isinstance(axis, CategoryAxis)
+            flat[f"{name}_{AXIS_SUFFIXES[column]}"] = None if hidden else value
+    return flat | {name: row[name] for name in row if name not in (*places, "confidence")}
+
+
+def coordinate_type(axis: Axis) -> type:
+    """The type of a place on an axis. A time is in UTC."""
+    return datetime if isinstance(axis, TimeAxis) else float if isinstance(axis, FloatAxis) else int

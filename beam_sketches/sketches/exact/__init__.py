@@ -1,0 +1,1 @@
+"""Exact answers from the events that a sketch still holds."""

@@ -1,0 +1,180 @@
+"""The queries that held events answer exactly, in cells."""
+
+import functools
+import math
+
+import numpy as np
+
+from beam_sketches.kernels.arrays import Floats, Ints
+from beam_sketches.model.boxes import CellBoxes
+from beam_sketches.sketches.core.rounding import SHORT_SUM
+from beam_sketches.sketches.exact import index, regions, sweeps
+
+# Building the index takes about as long as a hundred scans.
+_MOST_SCANS = 32
+
+# Methods that are quadratic at worst stop at about a second, plus what counters would cost.
+_STEPS, _STEPS_AN_EVENT = 10**8, 1000
+_STEPS_A_SEARCH_VISIT = 8
+
+
+class ExactDepths:
+    """Distinct boxes on a domain of `shape`. A method gives None where it would be too slow.
+
+    Corners are (m, d) arrays of cells inside the domain.
+    """
+
+    def __init__(self, events: CellBoxes, shape: tuple[int, ...]) -> None:
+        self.events, self._shape = events, shape
+        self.signed = bool(events.weight.min(initial=0) < 0)
+        self._budget = _STEPS + _STEPS_AN_EVENT * len(events.weight)
+
+    def range_sums(self, lo: Ints, hi: Ints) -> Floats:
+        """The sum of depths in each box."""
+        return self._add_up(lo, hi, by_volume=True)
+
+    def overlaps(self, lo: Ints, hi: Ints) -> Floats:
+        """The weight of the events that meet each box."""
+        return self._add_up(lo, hi, by_volume=False)
+
+    def steps(self) -> tuple[Ints, Floats]:
+        """On one axis: cuts from zero to its end, and the depth between each and the next."""
+        lo, hi, _ = self.events
+        cuts = np.unique(np.concatenate([lo[:, 0], hi[:, 0], [0, *self._shape]]))
+        return cuts, self.range_sums(cuts[:-1, None], cuts[:-1, None] + 1)
+
+    def moment(self, k: float) -> float | None:
+        """The sum of |depth|^k over the cells whose depth is not zero."""
+        lo, hi, weight = self.events
+        if not len(weight) or (k == 1 and not self.signed):
+            return float(weight @ (hi - lo).prod(axis=1, dtype=np.float64))
+        if len(self._shape) > 2:
+            square = self.inner_product(self) if k == 2 else None
+            return None if square is None else max(square, 0.0)
+        sweep = sweeps.plan_sweep(*self.events)
+        visits = (sweep.steps[:, sweeps.END_STRIP] - sweep.steps[:, sweeps.FIRST_STRIP]).sum()
+        # The tree is quicker, but cannot tell which depths have cancelled.
+        by_tree = k in (0, 2) and not self.signed and len(self._shape) == 2
+        if not by_tree and visits <= self._budget:
+            return float(sweeps.sweep_moment(*sweep, float(k)))
+        if by_tree or k == 2:
+            product, covered, *_ = sweeps.sweep_tree(*sweep, True)
+            return max(product, 0.0) if k else covered
+        return None
+
+    def inner_product(self, other: "ExactDepths") -> float | None:
+        """The sum over cells of this depth times the other's."""
+        if len(self._shape) > 2 or not (len(self.events.weight) and len(other.events.weight)):
+            return self._weigh_pairs(other, by_volume=True)
+        return sweeps.sweep_tree(*self._sweep_with(other), False)[0]
+
+    def join_size(self, other: "ExactDepths") -> float | None:
+        """The sum of weight times weight over the pairs of boxes that share a cell."""
+        if len(self._shape) > 2 or not (len(self.events.weight) and len(other.events.weight)):
+            return self._weigh_pairs(other, by_volume=False)
+        pairs = sweeps.sweep_join(*self._sweep_with(other))
+        return pairs if self.signed or other.signed else max(pairs, 0.0)
+
+    def deepest(self, lo: Ints | None = None, hi: Ints | None = None) -> tuple[float, Ints] | None:
+        """The greatest depth in one (d,) box that is not empty, and a cell that has it."""
+        first = np.zeros(len(self._shape), np.int64) if lo is None else lo
+        end = np.array(self._shape) if hi is None else hi
+        starts, ends = np.maximum(self.events.lo, first), np.minimum(self.events.hi, end)
+        inside = CellBoxes(starts, ends, self.events.weight).take((starts < ends).all(axis=1))
+        if len(first) <= 2:
+            # A weightless box makes the sweep span all of the query.
+            whole = np.vstack([inside.lo, first]), np.vstack([inside.hi, end])
+            sweep = sweeps.plan_sweep(*whole, np.append(inside.weight, 0))
+            cell = np.array(sweeps.sweep_tree(*sweep, False)[3:][: len(first)])
+        elif self.signed:
+            return None
+        else:
+            found = ExactDepths(inside, self._shape).heaviest_regions(1, np.ones_like(first))
+            if found is None:
+                return None
+            cell = found[0][0] if len(found[0]) else first
+        return float(self.range_sums(cell[None], cell[None] + 1)[0]), cell
+
+    def heaviest_regions(
+        self, k: int, widths: Ints, offsets: Ints | int = 0
+    ) -> tuple[Ints, Ints] | None:
+        """The corners of up to `k` regions of the largest absolute sums, largest first.
+
+        On each axis, region r is [r * width - offset, (r + 1) * width - offset), cut to the domain.
+        Regions whose sum is zero are left out.
+        """
+        if (found := self._search(widths, offsets, k, 0.0)) is None:
+            return None
+        picked = [np.empty((0, len(widths)), np.int64)]
+        for first, end, _ in zip(*found, strict=True):
+            sides = (end - first).tolist()
+            numbers = np.arange(min(k, math.prod(sides)))
+            picked.append(first + np.stack(_unravel(numbers, sides), axis=1))
+            if not (k := k - len(numbers)):
+                break
+        lo = np.vstack(picked) * widths - offsets
+        return np.maximum(lo, 0), np.minimum(lo + widths, self._shape)
+
+    def heavy_pieces(self, least: float) -> CellBoxes | None:
+        """Disjoint boxes of even depth, deepest first, over the cells with |depth| >= `least`."""
+        ones = np.ones(len(self._shape), np.int64)
+        return self._search(ones, 0, 0, max(math.nextafter(least, 0), 0.0))
+
+    def _search(
+        self, widths: Ints, offsets: Ints | int, wanted: int, floor: float
+    ) -> CellBoxes | None:
+        widths = np.array(widths, np.int64)
+        lo, hi = self.events.lo + offsets, self.events.hi + offsets
+        whole = np.array([0 * widths, -(-np.add(self._shape, offsets) // widths)])
+        events = lo, hi, self.events.weight, regions.event_marks(lo, hi, widths)
+        budget = self._budget // _STEPS_A_SEARCH_VISIT
+        blocks, sums, ended = regions.heavy_blocks(whole, *events, widths, wanted, floor, budget)
+        if not ended:
+            return None
+        corners = np.array(blocks, np.int64).reshape(-1, 2, len(widths))
+        found = CellBoxes(corners[:, 0], corners[:, 1], np.array(sums, np.float64))
+        return found.take(np.lexsort([*found.lo.T[::-1], -np.abs(found.weight)]))
+
+    @functools.cached_property
+    def _list(self) -> index.BoxIndex:
+        return index.box_list(self.events)
+
+    @functools.cached_property
+    def _index(self) -> index.BoxIndex:
+        return index.box_index(self.events)
+
+    @functools.cached_property
+    def _sizes(self) -> "ExactDepths | None":
+        """The events with absolute weights, if sums of theirs can leave dust where they cancel."""
+        weight = self.events.weight
+        if not self.signed or not (weight % 1).any():
+            return None
+        return ExactDepths(self.events._replace(weight=np.abs(weight)), self._shape)
+
+    def _add_up(self, lo: Ints, hi: Ints, *, by_volume: bool) -> Floats:
+        boxes, sums = self._list if len(lo) <= _MOST_SCANS else self._index, np.empty(len(lo))
+        lo, hi = (np.require(corners, np.int64, ["C", "W"]) for corners in (lo, hi))
+        index.add_up_overlaps(*boxes, lo, hi, by_volume, sums)
+        if self._sizes is not None:
+            sizes = self._sizes._add_up(lo, hi, by_volume=by_volume)
+            sums[np.abs(sums) <= SHORT_SUM * sizes] = 0
+        return sums
+
+    def _weigh_pairs(self, other: "ExactDepths", *, by_volume: bool) -> float | None:
+        lo, hi, weight = other.events
+        if len(weight) * len(self.events.weight) > 4 * self._budget:
+            return None
+        return float(weight @ self._add_up(lo, hi, by_volume=by_volume))
+
+    def _sweep_with(self, other: "ExactDepths") -> sweeps.Sweep:
+        streams = np.repeat([0, 1], [len(self.events.weight), len(other.events.weight)])
+        return sweeps.plan_sweep(*CellBoxes.joined([self.events, other.events]), streams)
+
+
+def _unravel(numbers: Ints, sides: list[int]) -> list[Ints]:
+    """Like `np.unravel_index`, for shapes of any volume."""
+    places = []
+    for side in reversed(sides):
+        numbers, place = np.divmod(numbers, side)
+        places.append(place)
+    return places[::-1]

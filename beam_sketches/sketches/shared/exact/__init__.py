@@ -1,5 +1,0 @@
-"""Exact answers from held events."""
-
-from beam_sketches.sketches.shared.exact.depths import ExactDepths
-
-__all__ = ["ExactDepths"]

@@ -1,0 +1,1 @@
+"""The SQL functions, apart from the engine that runs them. It imports no engine."""

@@ -1,0 +1,1 @@
+"""Files of events in, and sketches and plain rows out."""

@@ -1,0 +1,1 @@
+"""Adds sketches up, and compares them."""

@@ -1,0 +1,1 @@
+"""A sketch kept in state, which answers a stream of queries."""

@@ -1,0 +1,1 @@
+"""What the transforms need to know and do about Beam's windows."""
