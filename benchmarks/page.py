@@ -9,9 +9,10 @@ from benchmarks.harness import Table
 from tests.support import data_files
 
 SECTIONS = {
+    "How many at once": ["concurrency", "depths", "many_keys", "tables", "sql", "sessions"],
     "Against the alternatives": ["alternatives"],
     "Wavelet tracking": ["wavelet"],
-    "Following the data": ["digest"],
+    "Following the data": ["digest", "digest_steps"],
     "Costs": ["costs", "small_steps"],
     "Beam and the command": ["beam_pipelines", "streams", "running", "command"],
     "Hot cells and moments": ["rectangle_count", "moments"],
