@@ -2,8 +2,10 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.boxes import CellBoxes
@@ -43,6 +45,22 @@ class ExactDepths:
         cuts = np.unique(np.concatenate([lo[:, 0], hi[:, 0], [0, *self._shape]]))
         return cuts, self.range_sums(cuts[:-1, None], cuts[:-1, None] + 1)
 
+    def runs(self, lo: Ints, hi: Ints) -> tuple[NDArray[Any], Floats] | None:
+        """Cut one (d,) box that is not empty into parts of even depth: their cells and depths.
+
+        Cells of depth zero are included. The counts are int64, or float64 past 2^63 cells.
+        """
+        if len(self._shape) == 1:
+            cuts, depths = self.steps()
+            cells = np.diff(cuts.clip(lo[0], hi[0]))
+            return cells[cells > 0], depths[cells > 0]
+        if (pieces := ExactDepths(self._inside(lo, hi), self._shape).heavy_pieces(0)) is None:
+            return None
+        volume = math.prod((hi - lo).tolist())
+        cells = (pieces.hi - pieces.lo).astype(np.int64 if volume < 2**63 else object).prod(axis=1)
+        cells = np.append(cells, volume - cells.sum()).astype(np.int64 if volume < 2**63 else float)
+        return cells[cells > 0], np.append(pieces.weight, 0.0)[cells > 0]
+
     def moment(self, k: float) -> float | None:
         """The sum of |depth|^k over the cells whose depth is not zero."""
         lo, hi, weight = self.events
@@ -79,8 +97,7 @@ class ExactDepths:
         """The greatest depth in one (d,) box that is not empty, and a cell that has it."""
         first = np.zeros(len(self._shape), np.int64) if lo is None else lo
         end = np.array(self._shape) if hi is None else hi
-        starts, ends = np.maximum(self.events.lo, first), np.minimum(self.events.hi, end)
-        inside = CellBoxes(starts, ends, self.events.weight).take((starts < ends).all(axis=1))
+        inside = self._inside(first, end)
         if len(first) <= 2:
             # A weightless box makes the sweep span all of the query.
             whole = np.vstack([inside.lo, first]), np.vstack([inside.hi, end])
@@ -119,6 +136,11 @@ class ExactDepths:
         """Disjoint boxes of even depth, deepest first, over the cells with |depth| >= `least`."""
         ones = np.ones(len(self._shape), np.int64)
         return self._search(ones, 0, 0, max(math.nextafter(least, 0), 0.0))
+
+    def _inside(self, lo: Ints, hi: Ints) -> CellBoxes:
+        """The events, cut to one (d,) box."""
+        starts, ends = np.maximum(self.events.lo, lo), np.minimum(self.events.hi, hi)
+        return CellBoxes(starts, ends, self.events.weight).take((starts < ends).all(axis=1))
 
     def _search(
         self, widths: Ints, offsets: Ints | int, wanted: int, floor: float

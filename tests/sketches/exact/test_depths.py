@@ -93,6 +93,15 @@ def test_heavy_pieces_cover_the_heavy_cells(shape, count, seed, least):
     np.testing.assert_array_equal(found, np.where(np.abs(cells) >= least, cells, 0))
 
 
+@every_shape
+@given(COUNTS, SEEDS, st.booleans())
+def test_runs_hold_every_depth_of_a_box(shape, count, seed, signed):
+    exact, cells = stream(shape, count, seed, signed)
+    (lo,), (hi,), _ = random_boxes(shape, 1, seed + 1)
+    lengths, levels = exact.runs(lo, hi)
+    assert sorted(np.repeat(levels, lengths)) == sorted(part(cells, lo, hi).ravel())
+
+
 @given(COUNTS, SEEDS)
 def test_steps_rebuild_one_axis(count, seed):
     exact, cells = stream(SHAPES[0], count, seed, True)
@@ -124,3 +133,4 @@ def test_the_largest_domain():
     assert exact.moment(0) == 2.0**124
     first, _ = exact.heaviest_regions(9, np.array([1, 1]))
     assert exact.range_sums(first, first + 1).tolist() == [3] * 7 + [1] * 2
+    assert dict(zip(*exact.runs(np.zeros(2, int), np.full(2, side))[::-1], strict=True))[3] == 7
