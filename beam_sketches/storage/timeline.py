@@ -1,5 +1,6 @@
 """Answers across the sketches of many windows, as if they were one sketch of all time."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
@@ -16,9 +17,9 @@ from beam_sketches.model.parameters import probability
 from beam_sketches.model.time.along import endless, time_axis
 from beam_sketches.model.time.periods import period_edges
 from beam_sketches.sketches.answers import regions
-from beam_sketches.sketches.answers.depth_queries import DepthQueries
-from beam_sketches.sketches.answers.queries import HEATMAP, POINT
+from beam_sketches.sketches.answers.depth_queries import DEPTH_QUERIES, DepthQueries
 from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES
+from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files, folders
 from beam_sketches.storage.windows import WindowShelf, shelf_at, shelf_of_family, shelf_of_sketches
@@ -59,7 +60,7 @@ class Timeline(DepthQueries):
         IncompatibleSketches: They differ in their other axes, or their cells do not line up.
     """
 
-    _queries = (*RANGE_QUERIES, POINT, HEATMAP)
+    _queries = (*RANGE_QUERIES, *DEPTH_QUERIES)
 
     def __init__(
         self,
@@ -197,6 +198,16 @@ class Timeline(DepthQueries):
             self._shelf.open(part.window)._may_be_negative(part.lo[0], part.hi[0])
             for part in self._parts(lo[None], hi[None])
         )
+
+    def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
+        parts, uncovered = list(self._parts(lo[None], hi[None])), math.prod((hi - lo).tolist())
+        each, found = jointly(confidence, len(parts)), []
+        for window, _, (first,), (end,) in parts:
+            found.append(self._shelf.open(window)._tallies(first, end, each, nonnegative))
+            uncovered -= math.prod((end - first).tolist())
+        certain = {tallies.confidence for tallies in found} == {1.0}
+        found.append(Tallies.exact(np.array([float(uncovered)]), np.zeros(1), each))
+        return Tallies.joined(found, 1.0 if certain else confidence)
 
     def _peak(
         self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None

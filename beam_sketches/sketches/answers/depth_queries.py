@@ -1,13 +1,27 @@
 """The queries of whatever can tell the depth of a single cell."""
 
 import functools
+import math
+import numbers
+from collections.abc import Sequence
 
+import numpy as np
+
+from beam_sketches.errors import SketchError
 from beam_sketches.kernels.arrays import Ints
 from beam_sketches.model.aliases import Corners
+from beam_sketches.model.axes import CategoryAxis
 from beam_sketches.model.domain import require_order
 from beam_sketches.model.estimate import Estimate
+from beam_sketches.model.parameters import flag, probability
+from beam_sketches.model.units import cell_measure
 from beam_sketches.sketches.answers import regions
-from beam_sketches.sketches.answers.range_queries import RangeQueries
+from beam_sketches.sketches.answers.queries import DEPTH_QUANTILES, HEATMAP, POINT, VOLUME_ABOVE
+from beam_sketches.sketches.answers.range_queries import RangeQueries, checked_shares
+from beam_sketches.sketches.answers.tallies import Tallies
+
+DEPTH_QUERIES = (POINT, HEATMAP, DEPTH_QUANTILES, VOLUME_ABOVE)
+"""What `DepthQueries` adds, for a sketch's `_queries`."""
 
 
 class DepthQueries(RangeQueries):
@@ -41,6 +55,97 @@ class DepthQueries(RangeQueries):
             SketchError: `nonnegative` is True, but the sketch shows a negative depth.
         """
         return self.range_sum(cell, None, confidence=confidence, nonnegative=nonnegative)
+
+    def depth_quantiles(
+        self,
+        q: float | Sequence[float],
+        lo: Corners = None,
+        hi: Corners = None,
+        *,
+        confidence: float = 0.95,
+        nonnegative: bool | None = None,
+    ) -> Estimate:
+        """Find the least depth that a share of a box's cells do not exceed, as for a p95 bill.
+
+        Every cell of the box counts, the empty ones too.
+
+        Example:
+            >>> calls = bs.WaveletSketch(bs.Domain(minute=bs.IntAxis(0, 100)))
+            >>> calls.update([0, 50, 56], [60, 60, 60]).depth_quantiles([0.5, 0.95, 1]).value
+            array([1., 2., 3.])
+
+        Args:
+            q: One share from 0 to 1, or several. 0.5 gives the median depth, and 1 the peak.
+            lo: The box's lower corner. Without corners, the whole domain. On an axis with no
+                bounds, a `BoxDigest` takes the stretch that its data spans.
+            hi: Its upper corner.
+            confidence: The probability that a share's interval holds the truth.
+            nonnegative: As for `range_sum`.
+
+        Returns:
+            An estimate of floats for one share, and of arrays for several. With no cells, zero.
+
+        Raises:
+            InvalidEvent: A corner does not fit the axes, or the box's ends are reversed.
+            SketchError: An option is not valid, the box spans several labels, or it has several
+                axes and too many cells to estimate.
+        """
+        shares, (first, end) = checked_shares(q), self._one_box("depth_quantiles", lo, hi)
+        for (name, axis), side in zip(self.domain.items(), end - first, strict=True):
+            if isinstance(axis, CategoryAxis) and side > 1:
+                raise SketchError(
+                    f"depth_quantiles needs one label on the axis {name!r}: a sketch does not "
+                    "know how many labels there are, so it cannot take a share of their cells"
+                )
+        return self._checked_tallies(first, end, confidence, nonnegative).quantiles(shares)
+
+    def volume_above(
+        self,
+        depth: float,
+        lo: Corners = None,
+        hi: Corners = None,
+        *,
+        confidence: float = 0.95,
+        nonnegative: bool | None = None,
+        unit: str | None = None,
+    ) -> Estimate:
+        """Measure how much of a box is deeper than a limit: on a time axis, the time over it.
+
+        Example:
+            >>> day = bs.Domain(at=bs.TimeAxis("2024-03-01", "2024-03-02"))
+            >>> calls = bs.WaveletSketch(day).update("2024-03-01T09:00", "2024-03-01T12:00")
+            >>> calls.update("2024-03-01T10:30", "2024-03-01T14:00").volume_above(1, unit="hours")
+            Estimate(1.5 in [1.5, 1.5] at 95%)
+
+        Args:
+            depth: The limit. A cell of just this depth does not count, so for the bases that at
+                least 30 reads cover, give 29.
+            lo: The box's lower corner. Without corners, the whole domain.
+            hi: Its upper corner.
+            confidence: The probability that the interval holds the truth.
+            nonnegative: As for `range_sum`.
+            unit: As for `range_sum`. By default the answer is a number of cells.
+
+        Returns:
+            The volume, with its interval.
+
+        Raises:
+            InvalidEvent: A corner does not fit the axes, or the box's ends are reversed.
+            SketchError: An option is not valid, or the box has several axes and too many cells to
+                estimate.
+        """
+        limit, cell = checked_depth(depth), cell_measure(self.domain, unit).factor
+        first, end = self._one_box("volume_above", lo, hi)
+        return self._checked_tallies(first, end, confidence, nonnegative).cells_above(limit) * cell
+
+    def _checked_tallies(
+        self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None
+    ) -> Tallies:
+        confidence = probability("confidence", confidence)
+        nonnegative = None if nonnegative is None else flag("nonnegative", nonnegative)
+        if (lo < hi).all():
+            return self._tallies(lo, hi, confidence, nonnegative)
+        return Tallies.exact(np.zeros(1), np.zeros(1), confidence)
 
     def heatmap(
         self,
@@ -81,3 +186,10 @@ class DepthQueries(RangeQueries):
         edges = regions.pixel_edges(frame, pixels, lo, hi, self._view())
         sums = functools.partial(self._sums, confidence=confidence, nonnegative=nonnegative)
         return regions.heatmap(frame, edges, sums, self._pixel_sums(edges, confidence, nonnegative))
+
+
+def checked_depth(depth: object) -> float:
+    """The limit of `volume_above`."""
+    if isinstance(depth, bool) or not isinstance(depth, numbers.Real) or math.isnan(depth):
+        raise SketchError(f"depth must be one number, not {depth!r}")
+    return float(depth)

@@ -53,6 +53,21 @@ QUANTILES = QueryKind(
     layout=result_rows.PLACES,
     within=True,
 )
+DEPTH_QUANTILES = QueryKind(
+    "depth_quantiles",
+    Takes.SHARES,
+    "the depth that each share of the cells does not exceed",
+    layout=result_rows.SHARES,
+    within=True,
+)
+VOLUME_ABOVE = QueryKind(
+    "volume_above",
+    Takes.NUMBER,
+    "the number of cells that are deeper than this",
+    "DEPTH",
+    counts_cells=True,
+    within=True,
+)
 POINT = QueryKind("point", Takes.CELL, "the depth of one cell")
 COUNT_OVERLAPPING = QueryKind(
     "count_overlapping", Takes.BOX, "the weight of the boxes that meet a box"

@@ -11,17 +11,21 @@ from beam_sketches.kernels.arrays import Ints
 from beam_sketches.model.aliases import Corners
 from beam_sketches.model.axes import CategoryAxis
 from beam_sketches.model.domain import Domain, user_corner
-from beam_sketches.model.estimate import Estimate, exactly
+from beam_sketches.model.estimate import Estimate, exactly, jointly
 from beam_sketches.model.parameters import flag, probability
 from beam_sketches.model.placement import Queries, place_queries
 from beam_sketches.model.units import cell_measure
-from beam_sketches.sketches.answers.peaks import Peak, estimate_peak
+from beam_sketches.sketches.answers.peaks import Peak, corners_between, estimate_peak
 from beam_sketches.sketches.answers.quantiles import Quantiles, quantile_cells
 from beam_sketches.sketches.answers.queries import MEAN, PEAK, QUANTILES, RANGE_SUM
+from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.base import Sketch
 
 RANGE_QUERIES = (RANGE_SUM, MEAN, PEAK, QUANTILES)
 """What a `RangeSketch` answers, for its `_queries`."""
+
+_MOST_CELLS_READ = {1: 2**18, 2: 2**17, 3: 2**12, 4: 2**9}
+"""By the number of axes: how many single cells can be estimated in a second or two."""
 
 
 class RangeQueries:
@@ -41,6 +45,22 @@ class RangeQueries:
     ) -> tuple[Estimate, Ints]:
         """The greatest depth in one (d,) box that is not empty, and its cell."""
         raise NotImplementedError
+
+    def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
+        """How many cells of one (d,) box, which is not empty, have each depth.
+
+        By default every cell is read, so a large box is refused.
+        """
+        cells, most = math.prod((hi - lo).tolist()), _MOST_CELLS_READ.get(len(lo), 1)
+        if cells > most:
+            raise SketchError(
+                f"the depths of this box would have to be estimated one by one, and it has "
+                f"{cells:,} cells: ask about at most {most:,}, or build a sketch with one axis"
+            )
+        corners = corners_between(list(map(np.arange, lo, hi + 1)))
+        depths = self._sums(*corners, jointly(confidence, cells), nonnegative)
+        tallies = Tallies.of_runs(np.ones(cells), depths)
+        return tallies if depths.confidence == 1 else tallies._replace(confidence=confidence)
 
     def _may_be_negative(self, lo: Ints, hi: Ints) -> bool:
         """Whether a depth in one (d,) box may be."""
@@ -242,6 +262,11 @@ class RangeSketch(Sketch, RangeQueries):
 
     def _may_be_negative(self, lo: Ints, hi: Ints) -> bool:
         return self._signed if (exact := self._exact()) is None else exact.signed
+
+    def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
+        if (exact := self._exact()) is not None and (runs := exact.runs(lo, hi)) is not None:
+            return Tallies.exact(*runs, confidence)
+        return super()._tallies(lo, hi, confidence, nonnegative)
 
     def _peak(
         self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None

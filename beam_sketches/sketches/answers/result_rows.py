@@ -59,6 +59,11 @@ def _places(found: Any) -> Iterator[tuple[Any, ...]]:
     return zip(*parts, itertools.repeat(found.confidence))
 
 
+def _shares(found: Any) -> Iterator[tuple[Any, ...]]:
+    rows = zip(np.ravel(found.shares).tolist(), _estimates(found), strict=True)
+    return ((share, *estimate) for share, estimate in rows)
+
+
 def _pixels(heatmap: Any) -> Iterator[tuple[Any, ...]]:
     sides = (itertools.pairwise(edges.tolist()) for edges in heatmap.edges)
     for pixel, estimate in zip(itertools.product(*sides), _estimates(heatmap), strict=True):
@@ -85,6 +90,7 @@ def _wavelets(synopsis: Any) -> Iterator[tuple[Any, ...]]:
 ESTIMATES = Layout((), _estimates)
 ONE_PLACE = Layout(("at",), _peak)
 PLACES = Layout(("share",), _places, on_axis=True)
+SHARES = Layout(("share",), _shares)
 PIXELS = Layout(("lo", "hi"), _pixels)
 BUCKETS = Layout(("lo", "hi"), _buckets)
 REGIONS = Layout(("lo", "hi"), _regions, searched=True)

@@ -16,14 +16,12 @@ from beam_sketches.model.estimate import Estimate, exactly, jointly
 from beam_sketches.model.histogram import Histogram
 from beam_sketches.model.parameters import MAX_SIZE, flag, probability, whole_number
 from beam_sketches.sketches.answers import regions, result_rows
-from beam_sketches.sketches.answers.depth_queries import DepthQueries
+from beam_sketches.sketches.answers.depth_queries import DEPTH_QUERIES, DepthQueries
 from beam_sketches.sketches.answers.intervals import within
 from beam_sketches.sketches.answers.queries import (
-    HEATMAP,
     HOTSPOTS,
     INNER_PRODUCT,
     L2_NORM,
-    POINT,
     QueryKind,
     Takes,
 )
@@ -73,7 +71,7 @@ class WaveletSketch(RangeSketch, DepthQueries):
     _axis_counts = range(1, MOST_AXES + 1)
     _queries = (
         *RANGE_QUERIES,
-        POINT,
+        *DEPTH_QUERIES,
         L2_NORM,
         INNER_PRODUCT,
         QueryKind(
@@ -84,7 +82,6 @@ class WaveletSketch(RangeSketch, DepthQueries):
             layout=result_rows.WAVELETS,
         ),
         HOTSPOTS,
-        HEATMAP,
         QueryKind(
             "histogram",
             Takes.COUNT,

@@ -1,0 +1,130 @@
+"""How many cells have each depth. `depth_quantiles` and `volume_above` are read from that.
+
+A summary does not know the true tally, so it gives three: its best guess, one that is too shallow
+and one that is too deep. Tallies hold no places, so those of two boxes can simply be joined.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from beam_sketches.kernels.arrays import Floats, Ints
+from beam_sketches.model.aliases import Numbers
+from beam_sketches.model.estimate import Estimate
+from beam_sketches.sketches.core import rounding
+
+_RANK_GROUPS = 12
+
+
+class Tally(NamedTuple):
+    """Depths, in any order and with repeats, and the number of cells that have each."""
+
+    depths: Floats
+    cells: Floats
+
+    def cells_above(self, depth: float) -> float:
+        """How many cells are deeper. A sum of fractions, such as 0.1 + 0.2, is not above 0.3."""
+        slack = rounding.SAME_VALUE * np.abs(self.depths) * (self.depths != np.rint(self.depths))
+        return float(self.cells[self.depths - slack > depth].sum())
+
+    def quantiles(self, shares: Floats) -> Floats:
+        """The least depth that each share of the cells does not exceed, or zero with no cells."""
+        depths, cells = self.deepest_first()
+        if not len(depths):
+            return np.zeros_like(shares)
+        # Counted from the top, where a vast empty axis cannot swamp the few cells that matter.
+        reached = np.cumsum(cells)
+        may_exceed = (1 - shares + np.finfo(float).eps * (shares < 1)) * reached[-1]
+        return np.asarray(depths.take(np.searchsorted(reached, may_exceed, "right"), mode="clip"))
+
+    def deepest_first(self) -> "Tally":
+        """The same tally in falling order, with each depth once."""
+        depths, groups = np.unique(self.depths[self.cells > 0], return_inverse=True)
+        return Tally(depths[::-1], np.bincount(groups, self.cells[self.cells > 0])[::-1])
+
+
+class Tallies(NamedTuple):
+    """Three tallies of the same cells.
+
+    With probability `confidence`, the number of cells above a depth is at least that in `shallow`
+    and at most that in `deep`.
+    """
+
+    likely: Tally
+    shallow: Tally
+    deep: Tally
+    confidence: float
+
+    @classmethod
+    def exact(cls, cells: Floats | Ints, depths: Floats, confidence: float) -> "Tallies":
+        """From groups of so many `cells` whose depths are known."""
+        tally = Tally(depths, np.asarray(cells, np.float64)).deepest_first()
+        return cls(tally, tally, tally, confidence)
+
+    @classmethod
+    def of_runs(cls, cells: Floats | Ints, depths: Estimate) -> "Tallies":
+        """From groups of so many `cells`, each of whose depths lies in its group's interval."""
+        counts = np.asarray(cells, np.float64)
+        parts = (Tally(part, counts) for part in (depths.value, depths.lower, depths.upper))
+        likely, shallow, deep = parts
+        return cls(likely, shallow, deep, depths.confidence)
+
+    @classmethod
+    def of_means(cls, cells: Floats | Ints, depths: Estimate) -> "Tallies":
+        """As `of_runs`, but tighter, for values that are known to be their groups' mean depths."""
+        counts, (mean, lower, upper) = np.asarray(cells, np.float64), _parts(depths)
+        mirrored = _deepest_with_mean(counts, -mean, -upper, -lower)
+        shallow = Tally(-mirrored.depths, mirrored.cells)
+        deep = _deepest_with_mean(counts, mean, lower, upper)
+        return cls(Tally(mean, counts), shallow, deep, depths.confidence)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Tallies"], confidence: float) -> "Tallies":
+        """The tallies of several boxes that share no cell."""
+        likely, shallow, deep = (
+            Tally(*map(np.concatenate, zip(*same, strict=True)))
+            for same in zip(*(part[:3] for part in parts), strict=True)
+        )
+        return cls(likely, shallow, deep, confidence)
+
+    def cells_above(self, depth: float) -> Estimate:
+        """How many cells are deeper than `depth`."""
+        return self._estimate(*(tally.cells_above(depth) for tally in self[:3]))
+
+    def quantiles(self, shares: Floats) -> "DepthQuantiles":
+        """The least depth that each share of the cells does not exceed."""
+        found = self._estimate(*(tally.quantiles(shares) for tally in self[:3]))
+        return DepthQuantiles(*_parts(found), found.confidence, shares.tolist())
+
+    def _estimate(self, value: Numbers, lower: Numbers, upper: Numbers) -> Estimate:
+        lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
+        return Estimate(np.clip(value, lower, upper), lower, upper, self.confidence)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DepthQuantiles(Estimate):
+    """An Estimate that remembers which shares were asked, for its rows."""
+
+    shares: Numbers = ()
+
+    def __eq__(self, other: object) -> bool:
+        return Estimate(*_parts(self), self.confidence).__eq__(other)
+
+
+def _parts(estimate: Estimate) -> tuple[Numbers, Numbers, Numbers]:
+    return estimate.value, estimate.lower, estimate.upper
+
+
+def _deepest_with_mean(cells: Floats, mean: Floats, lower: Floats, upper: Floats) -> Tally:
+    """Markov's inequality: a group's k-th deepest cell has at most 1/k of its mass over `lower`."""
+    known = (lower < upper) & np.isfinite(lower)
+    rest = Tally(upper[~known], cells[~known])
+    cells, mean, lower, upper = (part[known, None] for part in (cells, mean, lower, upper))
+    excess = cells * (mean - lower + rounding.LONG_SUM * (np.abs(mean) + np.abs(lower)))
+    at_upper = np.clip(excess / (upper - lower), 1, cells)
+    ranks = np.floor(at_upper * (cells / at_upper) ** np.linspace(0, 1, _RANK_GROUPS)[:-1])
+    ranks = np.hstack([0 * cells, ranks, cells])
+    depths = np.minimum(lower + excess / (ranks[:, :-1] + 1), upper)
+    return Tally(np.append(rest.depths, depths), np.append(rest.cells, np.diff(ranks)))
