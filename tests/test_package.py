@@ -18,6 +18,7 @@ LAYERS = [
     "yaml",
     "transforms",
     "testing",
+    "duckdb",
     "sql",
     "intake",
     "reference",
@@ -57,10 +58,13 @@ def test_imports_point_one_way_and_only_the_top_layers_know_beam():
     assert not wrong
 
 
-def test_the_sketches_work_without_importing_beam():
+def test_the_sketches_and_their_sql_work_without_importing_beam():
+    pytest.importorskip("duckdb")
     program = (
         "import sys, beam_sketches as bs\n"
         "bs.WaveletSketch(bs.Domain(x=bs.IntAxis(0, 9))).update(1).to_bytes()\n"
+        "import duckdb, beam_sketches.duckdb\n"
+        "beam_sketches.duckdb.register_functions(duckdb.connect())\n"
         "sys.exit('apache_beam' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

@@ -9,9 +9,10 @@ from pyflink.table import AggregateFunction, DataTypes, TableEnvironment
 from pyflink.table.udf import udaf, udf, udtf
 
 from beam_sketches.intake.arguments import ColumnNames, Template, checked_template, event_columns
+from beam_sketches.sketches.answers.result_rows import ESTIMATES
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.loading import from_bytes
-from beam_sketches.sql.functions import SqlEvents, SqlQuery, merge_stored, query_functions
+from beam_sketches.sql.functions import SqlEvents, SqlQuery, query_functions
+from beam_sketches.sql.stored_sketches import Stored, merge_stored, read_sketch
 from beam_sketches.transforms.combine import MergeFn
 
 _SQL_TYPES = {float: DataTypes.DOUBLE, int: DataTypes.BIGINT, datetime: DataTypes.TIMESTAMP}
@@ -98,13 +99,13 @@ class _MergeStored(AggregateFunction):
     def create_accumulator(self) -> list[Sketch | None]:
         return [None]
 
-    def accumulate(self, accumulator: list[Sketch | None], stored: bytes | None) -> None:
+    def accumulate(self, accumulator: list[Sketch | None], stored: Stored | None) -> None:
         if stored is not None:
-            self.merge(accumulator, [[from_bytes(stored)]])
+            self.merge(accumulator, [[read_sketch(stored)]])
 
-    def retract(self, accumulator: list[Sketch | None], stored: bytes | None) -> None:
+    def retract(self, accumulator: list[Sketch | None], stored: Stored | None) -> None:
         if stored is not None:
-            self.merge(accumulator, [[-from_bytes(stored)]])
+            self.merge(accumulator, [[-read_sketch(stored)]])
 
     def merge(
         self, accumulator: list[Sketch | None], others: Iterable[list[Sketch | None]]
@@ -116,17 +117,17 @@ class _MergeStored(AggregateFunction):
 
 
 def _merge_all(series: Any) -> bytes | None:
-    return merge_stored(series.dropna())
+    return merge_stored(series.dropna(), "SKETCH_MEAN(ARRAY_AGG(sketch))")
 
 
 def _query_function(name: str, query: SqlQuery) -> Any:
     """A scalar function for one value with its interval, and else a table function."""
 
     def rows(*given: Any) -> Iterator[Row]:
-        yield from (Row(*row.values()) for row in query.rows(*map(_plain, given)))
+        yield from (Row(*row.values()) for row in query.rows(*map(_plain, given)) or ())
 
     row = DataTypes.ROW([DataTypes.FIELD(n, _SQL_TYPES[t]()) for n, t in query.columns.items()])
-    if query.is_scalar:
+    if query.kind.layout == ESTIMATES:
         return udf(lambda *given: next(rows(*given), None), result_type=row, name=name)
     # Given as a ROW, the fields would lose their names.
     fields = ", ".join(f"`{f.name.replace('`', '``')}` {f.data_type}" for f in row.fields)

@@ -1,21 +1,24 @@
 """The SQL functions, on plain values. In SQL a sketch is bytes, in its stored form."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import inspect
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from beam_sketches.errors import SketchError, with_article
 from beam_sketches.intake.outcomes import Refusal
 from beam_sketches.intake.placing import Intake
 from beam_sketches.intake.single_events import EventCheck
+from beam_sketches.model.axes import CategoryAxis
 from beam_sketches.model.columns import Columns
+from beam_sketches.sketches.answers.difference import extent_of
 from beam_sketches.sketches.answers.queries import QueryKind, Takes, queries_of
+from beam_sketches.sketches.answers.result_rows import Row
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.loading import from_bytes
+from beam_sketches.sketches.loading import sketch_classes
 from beam_sketches.sql import typed_answers
-
-# A join asks the same sketch many queries in a row.
-_decode = functools.lru_cache(maxsize=4)(from_bytes)
+from beam_sketches.sql.query_arguments import corners_of, split_call
+from beam_sketches.sql.stored_sketches import answerer_of
 
 
 class SqlEvents:
@@ -58,66 +61,77 @@ class SqlEvents:
         return letter.reason if letter.axis is None else f"axis {letter.axis!r}: {letter.reason}"
 
 
-def merge_stored(stored: Iterable[bytes]) -> bytes | None:
-    """The sum of some sketches. Like SQL's own SUM, it is NULL if there are none."""
-    sketches = map(from_bytes, stored)
-    first = next(sketches, None)
-    return None if first is None else functools.reduce(Sketch.merge, sketches, first).to_bytes()
-
-
 class SqlQuery:
     """One query as a function.
 
     Attributes:
-        columns: The names and types of its result's fields.
-        is_scalar: Whether it gives one row, and so need not be a table function.
+        kind: Its declaration.
+        columns: The names and types of its result's fields. Only a template names the axes.
     """
 
-    def __init__(self, template: Sketch, query: QueryKind, options: Mapping[str, Any]) -> None:
-        self._query, self._options = query, options
-        self.columns = typed_answers.answer_columns(template, query.method)
-        self.is_scalar = typed_answers.gives_one_estimate(template, query.method)
+    def __init__(
+        self, template: Sketch | None, kind: QueryKind, options: Mapping[str, Any]
+    ) -> None:
+        self.kind, self._options, self._has_template = kind, options, template is not None
+        self.columns = (
+            typed_answers.any_domain_columns(kind.layout)
+            if template is None
+            else typed_answers.answer_columns(template, kind.method)
+        )
 
-    def rows(self, stored: bytes | None, *given: Any) -> Iterator[dict[str, Any]]:
-        """The answer's rows. A NULL argument gives none."""
-        if stored is None or any(value is None for value in given):
-            return iter(())
-        sketch = _decode(bytes(stored))
-        arguments, keywords = _arguments(self._query, sketch, list(given))
-        keywords = {**self._options, **keywords}
-        return typed_answers.answer(sketch, self._query.method, arguments, keywords, self.columns)
+    def rows(self, stored: Any, *given: Any) -> list[Row] | None:
+        """The answer's rows, from a sketch or a list of them. A NULL argument gives None."""
+        kind = self.kind
+        if any(value is None for value in given):
+            return None
+        if (answerer := answerer_of(stored, kind.method, has_corners=len(given) > 1)) is None:
+            return None
+        arguments, keywords, values = split_call(kind, answerer.domain.ndim, given)
+        if any(argument is None for argument in arguments):
+            return None
+        names, required = _parameters(type(answerer), kind.method)
+        keywords = {n: value for n, value in self._options.items() if n in names} | keywords
+        if values and kind.within:
+            keywords["lo"], keywords["hi"] = corners_of(kind, answerer.domain, values)
+        elif values or kind.takes is Takes.CELL:
+            arguments = corners_of(kind, answerer.domain, values)
+        elif required and kind.takes is Takes.BOX:
+            arguments = _whole_box(answerer)
+        if len(arguments) < required:
+            wanted = (kind.argument or kind.takes.name).lower()
+            raise SketchError(f"{kind.method} needs its argument after the sketch: {wanted}")
+        found: Iterator[Row] = (
+            typed_answers.answer(answerer, kind.method, arguments, keywords, self.columns)
+            if self._has_template
+            else typed_answers.any_domain_answer(answerer, kind.method, arguments, keywords)
+        )
+        return list(found)
 
 
-def query_functions(template: Sketch, options: Mapping[str, Any]) -> dict[str, SqlQuery]:
-    """A function for each query of the template, with those of the options that it takes."""
+def query_functions(template: Sketch | None, options: Mapping[str, Any]) -> dict[str, SqlQuery]:
+    """A function for each query of the template, or without one for those of every kind."""
+    kinds = list(sketch_classes().values()) if template is None else [type(template)]
     functions, unused = {}, set(options)
-    for name, query in queries_of(template).items():
-        taken = typed_answers.keywords_of(template, name) & options.keys()
-        functions[name] = SqlQuery(template, query, {key: options[key] for key in taken})
-        unused -= taken
+    for cls in kinds:
+        for name, query in queries_of(cls).items():
+            functions[name] = SqlQuery(template, query, options)
+            unused -= _parameters(cls, name)[0]
     if unused:
-        raise SketchError(f"no query of {with_article(type(template))} takes {min(unused)!r}")
+        whose = "" if template is None else f" of {with_article(type(template))}"
+        raise SketchError(f"no query{whose} takes {min(unused)!r}")
     return functions
 
 
-def _arguments(
-    query: QueryKind, sketch: Sketch, given: list[Any]
-) -> tuple[Sequence[Any], dict[str, Any]]:
-    """SQL's flat list of values, as a method's arguments and keywords."""
-    ndim, takes = sketch.domain.ndim, query.takes
-    if takes in (Takes.BOX, Takes.CELL) and given:
-        if len(given) != (wanted := ndim * (2 if takes is Takes.BOX else 1)):
-            raise SketchError(
-                f"{query.method} takes a sketch and {wanted} more: a value for each of the axes "
-                f"{list(sketch.domain)}, for each corner in turn; {len(given)} were given"
-            )
-        corners = [tuple(given[first : first + ndim]) for first in range(0, wanted, ndim)]
-        return corners if ndim > 1 else given, {}
-    if takes is Takes.SKETCH:
-        return [_decode(bytes(other)) for other in given], {}
-    if takes is Takes.SHARES:
-        axis = {"axis": given.pop(0)} if given and isinstance(given[0], str) else {}
-        return [list(map(float, given))], axis
-    if takes is Takes.PIXELS and len(given) > 1:
-        return [tuple(given)], {}
-    return list(map(float, given)) if takes is Takes.NUMBER else given, {}
+@functools.cache
+def _parameters(cls: type, query: str) -> tuple[frozenset[str], int]:
+    """The names of a query's arguments, and how many of them have no default."""
+    _, *parameters = inspect.signature(getattr(cls, query)).parameters.values()
+    required = sum(each.default is each.empty for each in parameters)
+    return frozenset(each.name for each in parameters), required
+
+
+def _whole_box(answerer: Any) -> list[dict[str, Any]]:
+    """The corners of everything, with any labels left out so that they are summed."""
+    ends = zip(answerer.domain.items(), extent_of(answerer), strict=True)
+    ordered = {name: pair for (name, axis), pair in ends if not isinstance(axis, CategoryAxis)}
+    return [{name: pair[side] for name, pair in ordered.items()} for side in range(2)]

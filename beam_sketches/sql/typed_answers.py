@@ -1,20 +1,23 @@
 """Any query's answer in columns whose types are known beforehand, as SQL and YAML need them."""
 
-import inspect
+import functools
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
 from typing import Any
 
 from beam_sketches.errors import SketchError
 from beam_sketches.model.axes import CategoryAxis
-from beam_sketches.sketches.answers.queries import method_of, query_of
+from beam_sketches.sketches.answers.queries import query_of
 from beam_sketches.sketches.answers.result_rows import (
     AXIS_SUFFIXES,
     ESTIMATES,
+    Layout,
     Row,
     coordinate_type,
     split_places,
 )
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.storage.timeline import Timeline
 
 _AS_PLACE = {"value": "at", "lower": "lo", "upper": "hi"}
 """A quantile and its interval are places, so they go in columns of their axis's type."""
@@ -28,40 +31,86 @@ def gives_one_estimate(template: Sketch, query: str) -> bool:
 def answer_columns(template: Sketch, query: str) -> dict[str, type]:
     """The names and types of the columns that `answer` fills. Any of them may be None."""
     layout = query_of(template, query).layout
-    suffixes = [AXIS_SUFFIXES[name] for name in layout.columns if name in AXIS_SUFFIXES]
     places = {
         f"{name}_{suffix}": int if suffix == "level" else coordinate_type(axis)
         for name, axis in template.domain.items()
-        for suffix in (_AS_PLACE.values() if layout.on_axis else suffixes)
+        for suffix in _suffixes(layout)
     }
-    numbers: dict[str, type] = {name: float for name in layout.columns if name not in AXIS_SUFFIXES}
-    return numbers | places | dict.fromkeys(() if layout.on_axis else _AS_PLACE, float)
-
-
-def keywords_of(template: Sketch, query: str) -> set[str]:
-    """The names of a query's arguments."""
-    return set(inspect.signature(method_of(template, query)).parameters)
+    return _around(layout, places)
 
 
 def answer(
-    sketch: Sketch,
+    sketch: Sketch | Timeline,
     query: str,
     arguments: Sequence[Any],
     keywords: Mapping[str, Any],
     columns: Mapping[str, type],
 ) -> Iterator[Row]:
     """Ask a query, and lay its result out in `columns`."""
-    layout, renamed = query_of(sketch, query).layout, {}
-    result = method_of(sketch, query)(*arguments, **keywords)
-    if layout.on_axis:
-        ordered = (name for name, axis in sketch.domain.items() if type(axis) is not CategoryAxis)
-        axis = keywords.get("axis") or next(ordered)
-        renamed = {column: f"{axis}_{suffix}" for column, suffix in _AS_PLACE.items()}
-    for found in layout.rows(result):
-        row = {renamed.get(n, n): value for n, value in split_places(found, sketch.domain).items()}
+    for row in _ask(sketch, query, arguments, keywords):
         if unknown := row.keys() - columns.keys():
             raise SketchError(
                 f"the answer of {sketch!r} has the column {min(unknown)!r}, but the template "
                 f"calls for {', '.join(columns)}"
             )
         yield {name: row.get(name) for name in columns}
+
+
+@functools.cache
+def any_domain_columns(layout: Layout) -> Mapping[str, type]:
+    """The columns that `any_domain_answer` fills, for when the axes are not known beforehand.
+
+    `time_SUFFIX` is on the first time axis. `place_SUFFIX` maps every axis's name to text, which
+    is the one type that holds any coordinate exactly.
+    """
+    suffixes = _suffixes(layout)
+    times: dict[str, type] = {f"time_{each}": datetime for each in suffixes if each != "level"}
+    return _around(layout, times | {f"place_{each}": dict for each in suffixes})
+
+
+def any_domain_answer(
+    sketch: Sketch | Timeline, query: str, arguments: Sequence[Any], keywords: Mapping[str, Any]
+) -> Iterator[Row]:
+    """Ask a query, and lay its result out in `any_domain_columns`."""
+    layout = query_of(sketch, query).layout
+    columns, suffixes = any_domain_columns(layout), _suffixes(layout)
+    for row in _ask(sketch, query, arguments, keywords):
+        places: Row = {}
+        for suffix in suffixes:
+            found = {name: row.get(f"{name}_{suffix}") for name in sketch.domain.names}
+            known = {name: value for name, value in found.items() if value is not None}
+            times = (value for value in known.values() if isinstance(value, datetime))
+            places[f"time_{suffix}"] = next(times, None)
+            places[f"place_{suffix}"] = {name: _text(value) for name, value in known.items()}
+        yield {name: places[name] if name in places else row.get(name) for name in columns}
+
+
+def _suffixes(layout: Layout) -> list[str]:
+    """How the names end of the columns that hold a place."""
+    if layout.on_axis:
+        return list(_AS_PLACE.values())
+    return [AXIS_SUFFIXES[name] for name in layout.columns if name in AXIS_SUFFIXES]
+
+
+def _around(layout: Layout, places: dict[str, type]) -> dict[str, type]:
+    """All of a layout's columns: its own numbers, these places, and then the estimate."""
+    numbers: dict[str, type] = {name: float for name in layout.columns if name not in AXIS_SUFFIXES}
+    return numbers | places | dict.fromkeys(() if layout.on_axis else _AS_PLACE, float)
+
+
+def _ask(
+    sketch: Sketch | Timeline, query: str, arguments: Sequence[Any], keywords: Mapping[str, Any]
+) -> Iterator[Row]:
+    layout = query_of(sketch, query).layout
+    result = getattr(sketch, query)(*arguments, **keywords)
+    rows = (split_places(row, sketch.domain) for row in layout.rows(result))
+    if not layout.on_axis:
+        return rows
+    ordered = (name for name, axis in sketch.domain.items() if type(axis) is not CategoryAxis)
+    axis = keywords.get("axis") or next(ordered)
+    renamed = {column: f"{axis}_{suffix}" for column, suffix in _AS_PLACE.items()}
+    return ({renamed.get(name, name): value for name, value in row.items()} for row in rows)
+
+
+def _text(coordinate: Any) -> str:
+    return f"{coordinate.isoformat()}Z" if isinstance(coordinate, datetime) else str(coordinate)

@@ -1,7 +1,5 @@
 from datetime import datetime, timedelta
-from decimal import Decimal
 
-import pandas as pd
 import pytest
 from pyflink.table import EnvironmentSettings, StreamTableEnvironment, TableEnvironment
 from pyflink.table.expressions import call, col
@@ -10,7 +8,6 @@ import beam_sketches as bs
 from beam_sketches.flink import register_functions, sql
 from beam_sketches.sketches.answers.queries import queries_of
 from beam_sketches.sketches.loading import sketch_classes
-from beam_sketches.sql import typed_answers
 from tests.support import flink_jobs as jobs
 from tests.support.reference import grid
 
@@ -79,37 +76,6 @@ def test_an_option_that_no_query_takes_is_refused(tables):
     with pytest.raises(bs.SketchError, match="takes 'confidance'"):
         register_functions(tables, LINE, confidance=0.9)
     assert not tables.list_user_defined_functions()
-
-
-def ask(sketch, name, *given):
-    columns = typed_answers.answer_columns(sketch, name)
-    rows = sql._SqlQuery(queries_of(sketch)[name], {}, columns).all(sketch.to_bytes(), *given)
-    return [tuple(row) for row in rows]
-
-
-def test_each_form_of_argument():
-    sketch = LINE.copy().update(0, 32, 2)
-    assert ask(sketch, "point", 5) == [(2, 2, 2)]
-    assert ask(sketch, "mean") == [(1, 1, 1)]
-    assert ask(sketch, "inner_product", bytearray(sketch.to_bytes())) == [(128, 128, 128)]
-    assert ask(sketch, "heatmap", 2) == [(0, 32, 2, 2, 2), (32, 64, 0, 0, 0)]
-    assert ask(sketch, "quantiles", "x", Decimal("0.5"), 1) == [(0.5, 15, 15, 15), (1, 31, 31, 31)]
-    assert ask(sketch, "range_sum", 5, None) == []
-    with pytest.raises(bs.SketchError, match="a sketch and 2 more"):
-        ask(sketch, "range_sum", 5)
-
-
-def test_the_number_of_arguments_says_what_an_event_is():
-    events = sql._SqlEvents(LINE, None, clip=False)
-    lo, hi, weight = pd.Series([1, 5]), pd.Series([3, 9]), pd.Series([2, -1])
-    for given in ([lo], [lo, hi], [lo, hi, weight]):
-        assert bs.from_bytes(events.build(*given)) == LINE.copy().update(*given)
-    assert events.fault(1, 3) is None
-    assert "axis 'x': 99 is outside" in events.fault(1, 99)
-    with pytest.raises(bs.InvalidEvent):
-        events.build(lo, pd.Series([3, None]))
-    with pytest.raises(bs.SketchError, match=r"\(x_lo, x_hi, weight\), but 4"):
-        events.build(lo, hi, weight, weight)
 
 
 def test_merging_passes_over_nulls_and_takes_back_a_retracted_sketch():
