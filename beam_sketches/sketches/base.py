@@ -3,7 +3,7 @@
 import numbers
 import pkgutil
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from beam_sketches.model.axes.times import moved_axis
 from beam_sketches.model.boxes import Box, CellBoxes, as_batch
 from beam_sketches.model.domain import Domain, with_notes_of
 from beam_sketches.model.histogram import Buckets
+from beam_sketches.model.origin import Origin, origin_of_sum
 from beam_sketches.model.parameters import MAX_SIZE, format_size, parse_seed, parse_size
 from beam_sketches.model.placement import MAX_WEIGHT, Placement, place_one
 from beam_sketches.sketches.answers.queries import L2_NORM, QueryKind, method_of
@@ -60,6 +61,9 @@ class Sketch:
     _queries: ClassVar[tuple[QueryKind, ...]] = ()
     _default_size: ClassVar[Size] = "1MiB"
     _axis_counts: ClassVar[range] = range(1, 5)
+
+    # Follows the contents through copies and arithmetic, and changes no answer.
+    _origin: Origin | None = None
 
     # Makes `np.float64(2) * sketch` reach __rmul__.
     __array_ufunc__ = None
@@ -232,6 +236,8 @@ class Sketch:
         self._contents.merge(other._contents)
         if self._header_bytes != other._header_bytes:
             self._set_domain(with_notes_of(self.domain, other.domain))
+        if other._origin is not None:
+            self._origin = origin_of_sum(self._origin, other._origin)
         return self
 
     def check_compatible(self, other: object) -> None:
@@ -273,7 +279,7 @@ class Sketch:
             SketchError: The domain has another number of axes, or needs a larger size.
         """
         blank = self._twin()
-        blank._contents = self._contents.blank()
+        blank._contents, blank._origin = self._contents.blank(), None
         if domain is not None:
             if not isinstance(domain, Domain) or domain.ndim != self.domain.ndim:
                 raise SketchError(f"expected a Domain of {self.domain.ndim} axes, not {domain!r}")
@@ -309,7 +315,7 @@ class Sketch:
             axes[name] = moved_axis(axis, start)
         shifted = self.empty_copy(Domain(**axes))
         shifted._contents.merge(self._contents)
-        return shifted
+        return set_origin(shifted, self._origin)
 
     def moved_onto(self, other: "Sketch") -> Self:
         """Shift the stream in time, so that it can be added to another window's or subtracted.
@@ -405,7 +411,7 @@ class Sketch:
             raise SketchError(f"a factor must be finite and within {MAX_WEIGHT:g}, not {factor}")
         scaled = self.empty_copy()
         self._contents.scale_into(scaled._contents, float(factor))
-        return scaled
+        return set_origin(scaled, self._origin)
 
     __rmul__ = __mul__
 
@@ -421,11 +427,12 @@ class Sketch:
 
     def __reduce__(self) -> tuple[Callable[..., "Sketch"], tuple[Any, ...]]:
         from_bytes = pkgutil.resolve_name(_UNPICKLER)
+        stored = bytes_with_origin(self, self._origin)
         if type(self) is CLASSES[self.kind]:
-            return from_bytes, (self.to_bytes(),)
+            return from_bytes, (stored,)
         known = vars(from_bytes(self.empty_copy().to_bytes()))
         own = {name: value for name, value in vars(self).items() if name not in known}
-        return _as_subclass, (from_bytes(self.to_bytes()), type(self), own)
+        return _as_subclass, (from_bytes(stored), type(self), own)
 
     def __copy__(self) -> Self:
         return self.copy()
@@ -504,6 +511,33 @@ class Sketch:
     def _derived(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """`compute()`, remembered until the sketch changes."""
         return self._contents.derived(key, compute)
+
+
+AnySketch = TypeVar("AnySketch", bound=Sketch)
+
+
+def origin_of(sketch: Sketch) -> Origin | None:
+    """The record of where a sketch came from, if it has one."""
+    return sketch._origin
+
+
+def set_origin(sketch: AnySketch, origin: Origin | None) -> AnySketch:
+    """Change the record of a sketch that nothing else holds yet, and return that sketch."""
+    sketch._origin = origin
+    return sketch
+
+
+def with_origin(sketch: AnySketch, origin: Origin | None) -> AnySketch:
+    """A sketch with another record. It shares this one's contents, so neither may be changed."""
+    return sketch if origin == sketch._origin else set_origin(sketch._twin(), origin)
+
+
+def bytes_with_origin(sketch: Sketch, origin: Origin | None) -> bytes:
+    """The stored form with a record inside, which `from_bytes` gives back to the sketch."""
+    if origin is None:
+        return sketch.to_bytes()
+    payload = sketch._contents.payload()._replace(origin=origin.encode())
+    return envelope.seal(sketch._header_bytes, payload)
 
 
 def _as_subclass(sketch: Sketch, cls: type[Sketch], attributes: dict[str, Any]) -> Sketch:
