@@ -12,7 +12,7 @@ from beam_sketches.model.domain import Domain
 from beam_sketches.model.time.lengths import length_text
 from beam_sketches.model.time.periods import find_zone
 from beam_sketches.model.units import cell_measure
-from beam_sketches.sketches.answers.queries import UNION_VOLUME, QueryKind
+from beam_sketches.sketches.answers.queries import QueryKind
 
 _PLACES = ("value", "lower", "upper")
 
@@ -47,12 +47,12 @@ def for_people(row: Row, domain: Domain, zone: tzinfo) -> Row:
 
 
 def unit_name(query: QueryKind, domain: Domain, unit: str | None) -> str:
-    """What a sum is in. A sketch does not know if weights were spread; this is true either way."""
+    """The unit of an answer that counts cells, such as `depth * hours`."""
     name = cell_measure(domain, unit).name.replace(" x ", " * ")
     steps = [axis.step for axis in domain.axes if isinstance(axis, TimeAxis)]
     if name == "cells" and steps:
         name = f"cells of {' by '.join(map(length_text, steps))}"
-    return name if query is UNION_VOLUME else f"depth * {name}"
+    return name if query.is_volume else f"depth * {name}"
 
 
 def describe_axes(domain: Domain, along: str | None = None) -> list[str]:

@@ -214,3 +214,20 @@ def test_settings_that_cannot_apply_are_refused():
             register_functions(db, confidance=0.9)
         with pytest.raises(bs.SketchError, match="need a template"):
             register_functions(db, clip=True)
+
+
+def test_depth_quantiles_and_volume_above_take_optional_corners(db):
+    morning = "TIMESTAMP '2024-01-01 08:00', TIMESTAMP '2024-01-01 12:00'"
+
+    def of_all(call):
+        return one(db, f"sketch_{call.format('list(sketch)', morning)} FROM calls")
+
+    assert of_all("depth_quantiles({}, 0.95).value") == 1
+    assert of_all("depth_quantiles({}, 0.75, {}).value") == 2
+    listed = of_all("depth_quantiles({}, [0.25, 1], {})")
+    assert [(row["share"], row["value"]) for row in listed] == [(0.25, 0), (1, 3)]
+    assert of_all("volume_above({}, 0).value") == 11
+    assert of_all("volume_above({}, 1.5, {}).value") == 2
+    assert of_all("depth_quantiles({}, NULL)") is None
+    with pytest.raises(duckdb.Error, match="a list, for several"):
+        of_all("depth_quantiles({}, 0.5, 0.9)")

@@ -1,4 +1,4 @@
-"""Hot spots by the clock and the calendar, and across the windows of a family."""
+"""Hot spots whose regions are hours or days by the clock, or that span a family's windows."""
 
 import contextlib
 import math
@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.cli.flags.arguments import UsageError
-from beam_sketches.errors import SketchError
+from beam_sketches.cli.query.asked_boxes import clock_edges
 from beam_sketches.kernels.arrays import Ints
 from beam_sketches.model.axes import TimeAxis
 from beam_sketches.model.domain import Domain, require_order, user_corners
 from beam_sketches.model.estimate import jointly
 from beam_sketches.model.parameters import whole_number
 from beam_sketches.model.placement import place_queries
-from beam_sketches.model.time.periods import period_edges
 from beam_sketches.sketches.answers import regions
 from beam_sketches.sketches.answers.peaks import corners_between
 
@@ -29,10 +28,11 @@ def hotspots(
     zone: tzinfo,
     **keywords: Any,
 ) -> regions.Hotspots:
-    """The heaviest regions of the box `whole`. On a time axis each is one `period`, or a round one.
+    """The heaviest regions of the box `whole`.
 
-    A sketch searches equal regions itself. Days that differ in length, and regions that cross
-    windows, are all read.
+    On a time axis each region is one `period`, or by default a round length such as an hour. If
+    the regions are equal and lie in one sketch, that sketch searches them. Otherwise, as for days
+    of 23 hours or for several windows, every region's sum is read.
     """
     require_order(frame, "--hotspots")
     timed = [isinstance(axis, TimeAxis) for axis in frame.axes]
@@ -45,10 +45,11 @@ def hotspots(
         side = -((first - end) // min(parts, regions.MAX_PIXELS))
         edges = np.arange(first, end + side, side)
         if isinstance(axis, TimeAxis) and period is not None:
-            edges = _period_edges(axis, first, end, period, zone)
+            edges = clock_edges("--by", axis, first, end, period, zone)
         elif isinstance(axis, TimeAxis):
             with contextlib.suppress(UsageError):  # No round period suits these cells.
-                edges = _period_edges(axis, first, end, _round_period(int(side) * axis.step), zone)
+                length = _round_period(int(side) * axis.step)
+                edges = clock_edges("--by", axis, first, end, length, zone)
         cuts.append(edges)
     if hasattr(answerer, "hotspots") and all(np.ptp(np.diff(edges)) == 0 for edges in cuts):
         own, axes = answerer.domain.axes, list[Any](frame.axes)
@@ -65,16 +66,9 @@ def hotspots(
 
 
 def _round_period(longest: timedelta) -> timedelta:
-    """Whole days, or a length that divides the day as people do."""
+    """The longest familiar period, from a minute to a week, that is at most `longest`."""
     lengths = (timedelta(minutes=minutes) for minutes in (1, 5, 15, 60, 180, 360, 1440, 10_080))
     return max((length for length in lengths if length <= longest), default=longest)
-
-
-def _period_edges(axis: TimeAxis, first: int, end: int, period: timedelta, zone: tzinfo) -> Ints:
-    try:
-        return period_edges(axis, first, end, period, regions.MAX_PIXELS, zone)
-    except SketchError as error:
-        raise UsageError(f"--by: {error}".replace("a step", "a --step")) from None
 
 
 def _read_all(

@@ -1,11 +1,8 @@
-"""Reads query boxes from the command line, and says where the box answered is not the one asked.
-
-The command takes inclusive ends too, and turns them into the half-open ones of queries.
-"""
+"""Reads the boxes that are written on the command line, such as `lat=40..` or `10.0.0.0/8`."""
 
 import functools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,19 +10,19 @@ import numpy as np
 
 from beam_sketches.cli.flags.arguments import UsageError
 from beam_sketches.cli.flags.spans import Span, parse_span, parse_value
+from beam_sketches.cli.query.asked_boxes import NOTABLE_ROUNDING as NOTABLE_ROUNDING
+from beam_sketches.cli.query.asked_boxes import AskedBoxes
 from beam_sketches.errors import InvalidEvent
-from beam_sketches.model.axes import Axis, CategoryAxis, FloatAxis, TimeAxis
+from beam_sketches.model.axes import Axis, CategoryAxis, TimeAxis
 from beam_sketches.model.boxes import Boxes, stack_columns
 from beam_sketches.model.coordinates import Column
-from beam_sketches.model.corners import split_columns
 from beam_sketches.model.domain import Domain
-from beam_sketches.model.placement import Placement
 from beam_sketches.readers.layout import kind_of
 from beam_sketches.readers.options import Kind, ReadOptions
 from beam_sketches.readers.values import times
 
 Whole = Sequence[tuple[Any, Any]]
-"""For each axis, the ends that stand in for those that a query leaves out."""
+"""For each axis, the start and end to use where a query leaves one out."""
 
 
 def in_zone_of(axes: Iterable[Axis], options: ReadOptions) -> ReadOptions:
@@ -47,16 +44,19 @@ def parse_box(
     *,
     cell: bool = False,
     whole: Whole | None = None,
-) -> Boxes:
-    """Read a span an axis, with commas between, as one checked box.
+) -> AskedBoxes:
+    """Read one box: a span for each axis, with commas between.
 
-    Spans stand in the domain's order or are named. An axis or an end left out is the whole.
-    In a range, a date alone or after `..=` is all of that day.
+    Spans stand in the domain's order or are named. An axis or an end that is left out is taken
+    from `whole`, and an axis of labels that is left out is summed over. In a range, a date alone
+    or after `..=` is all of that day.
     """
     parts = [text] * domain.ndim if domain.ndim == 1 or text == ".." else text.split(",")
     spans = [parse_span(part, domain.names) for part in parts]
-    if all(span.name is None for span in spans) and len(spans) == domain.ndim:
-        spans = [span._replace(name=name) for span, name in zip(spans, domain, strict=True)]
+    labels = [name for name, axis in domain.items() if isinstance(axis, CategoryAxis)]
+    for names in (domain.names, [name for name in domain if name not in labels]):
+        if all(span.name is None for span in spans) and len(spans) == len(names):
+            spans = [span._replace(name=name) for span, name in zip(spans, names, strict=True)]
     named = {span.name: span for span in spans}
     if None in named or len(named) < len(spans):
         raise UsageError(
@@ -64,6 +64,9 @@ def parse_box(
             f"part, as in {domain.names[0]}=LO..HI"
         )
     spans = [named.get(name, Span(name, "", "", False)) for name in domain]
+    summed = [str(s.name) for s in spans if s.name in labels and s.lo == s.hi == ""]
+    # Any one label will do to place the box. It is left out of the corners afterwards.
+    spans = [span._replace(hi=None) if span.name in summed else span for span in spans]
     if cell and any(span.hi is not None for span in spans):
         raise UsageError(f"{text}: expected one cell, with one value for each axis")
     whole = whole or [tuple(axis.edges([0, axis.cells])) for axis in domain.axes]
@@ -72,20 +75,18 @@ def parse_box(
         for span, axis, extent in zip(spans, domain.axes, whole, strict=True)
     ]
     lo, hi, inclusive = zip(*ends, strict=True)
-    box = Boxes(stack_columns(lo), stack_columns(hi), inclusive=inclusive)
     try:
-        Placement(domain, box, clip=True).checked()
+        box = Boxes(stack_columns(lo), stack_columns(hi), inclusive=inclusive)
+        return AskedBoxes(domain, box, summed)
     except InvalidEvent as error:
         raise UsageError(f"{text}: {error.reason}") from error
-    return box
 
 
 def parse_region(
     text: str, domain: Domain, options: ReadOptions, *, whole: Whole | None = None
 ) -> tuple[Any, Any]:
     """Read a box as two single corners."""
-    lo, hi = half_open(domain, parse_box(text, domain, options, whole=whole))
-    return lo[0], hi[0]
+    return parse_box(text, domain, options, whole=whole).corners(0)
 
 
 def _last_value(text: str, kind: Kind, options: ReadOptions) -> Any:
@@ -102,7 +103,7 @@ def _ends(
         if span.hi is not None:
             raise UsageError(
                 f"axis {span.name!r} holds labels, so it needs one label, as in {span.name}=LABEL, "
-                "not a range"
+                "or none to sum over them, and not a range"
             )
         return np.array([span.lo], object), np.array([span.lo], object), True
     if span.hi is None:
@@ -121,36 +122,3 @@ def _ends(
     if hi is None:
         hi = max(stop, lo)
     return np.array([lo]), np.array([hi]), span.inclusive and bool(span.hi)
-
-
-def half_open(domain: Domain, boxes: Boxes) -> tuple[Any, Any]:
-    """Corners that cover the same cells with exclusive upper ends."""
-    lows, highs = (split_columns(ends, domain.names)[0] for ends in (boxes.lo, boxes.hi))
-    inclusive = np.broadcast_to(boxes.inclusive, domain.ndim)
-    cells = Placement(domain, boxes, clip=True).checked().boxes
-    for index, axis in enumerate(domain.axes):
-        if inclusive[index] and not isinstance(axis, CategoryAxis):
-            lows[index], highs[index] = (
-                axis.edges(cells.lo[:, index]),
-                axis.edges(cells.hi[:, index]),
-            )
-    return stack_columns(lows), stack_columns(highs)
-
-
-NOTABLE_ROUNDING = 0.01
-_LONGITUDES = ((-180, 180), (0, 360))
-
-
-def caveats(domain: Domain, asked: Boxes, *, mean: bool = False) -> Iterator[str]:
-    """What to tell someone who asked for the sums of these boxes, or for their `mean`."""
-    placement = Placement(domain, asked, clip=True)
-    placed, given = placement.rounding()
-    if given and placed / given - 1 > NOTABLE_ROUNDING:
-        yield f"the answer is for whole cells, which cover {placed / given - 1:,.1%} more"
-    if mean and placement.clipped.any():
-        yield "the mean is of the part within the sketch's bounds, which `info` shows"
-    lows, highs = (split_columns(ends, domain.names)[0] for ends in (asked.lo, asked.hi))
-    for (name, axis), lo, hi in zip(domain.items(), lows, highs, strict=True):
-        round_the_world = isinstance(axis, FloatAxis) and (axis.start, axis.stop) in _LONGITUDES
-        if round_the_world and ((lo < axis.edges(0)) != (hi > axis.edges(axis.cells))).any():
-            yield f"queries do not wrap round: ask for each side of {name}'s seam, and add them"

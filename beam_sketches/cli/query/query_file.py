@@ -11,9 +11,10 @@ import pyarrow as pa
 from beam_sketches.cli.flags import axis_flags
 from beam_sketches.cli.flags.arguments import UsageError, read_options
 from beam_sketches.cli.output import warn
-from beam_sketches.cli.query.query_boxes import caveats, half_open, in_zone_of, last_instant
+from beam_sketches.cli.query.asked_boxes import AskedBoxes
+from beam_sketches.cli.query.query_boxes import in_zone_of, last_instant
 from beam_sketches.errors import InvalidEvent, SketchError
-from beam_sketches.model.axes import TimeAxis
+from beam_sketches.model.axes import CategoryAxis, TimeAxis
 from beam_sketches.model.boxes import Boxes, stack_columns
 from beam_sketches.model.coordinates import Column
 from beam_sketches.model.domain import Domain
@@ -30,14 +31,16 @@ from beam_sketches.readers.values.conversion import as_text
 
 
 class QueryFile(NamedTuple):
-    """Half-open boxes, and also `cells` if every one is a single cell.
+    """The queries of a file, in its order.
 
-    Without an id column, `ids` count the queries from one.
+    Attributes:
+        are_cells: Whether every one is a single cell.
+        ids: From the id column. Without one, the queries are numbered from one.
+        keys: The key that each is for, if the file says.
     """
 
-    lo: Any
-    hi: Any
-    cells: Any
+    boxes: AskedBoxes
+    are_cells: bool
     ids: list[Any]
     keys: list[str] | None
 
@@ -52,7 +55,9 @@ def read_query_file(args: argparse.Namespace, domain: Domain, keyed: bool) -> Qu
         table = open_table(sources[0], options, Layout(tuple(axes)).names)
         if len(sources) > 1 or table is None:
             raise SketchError(f"--queries {args.queries}: expected one file, with rows")
-        axes = axis_flags.fit_axes(axes or _axes_by_name(table, domain, args.inclusive), domain)
+        axes = axes or _axes_by_name(table, domain, args.inclusive)
+        domain, summed = _asked_axes(domain, axes)
+        axes = axis_flags.fit_axes(axes, domain)
         id_column = args.id_column or _if_found("id", table)
         key_column = args.key_column or table.default_key or _if_found("key", table)
         key_column = key_column if keyed else None
@@ -71,17 +76,26 @@ def read_query_file(args: argparse.Namespace, domain: Domain, keyed: bool) -> Qu
     if not sum(len(lo) for lo, *_ in corners):
         raise SketchError(f"{args.queries}: there are no queries")
     cells, ends = (np.concatenate(parts) for parts in zip(*corners, strict=True))
-    asked = Boxes(cells, ends, inclusive=tuple(axis.covers_hi for axis in layout.axes))
-    for caveat in caveats(domain, asked):
+    inclusive = tuple(axis.covers_hi for axis in layout.axes)
+    asked = AskedBoxes(domain, Boxes(cells, ends, inclusive=inclusive), summed)
+    absent = (f"it has no column for {name}, so all labels are summed" for name in summed)
+    for caveat in (*absent, *asked.caveats()):
         warn(f"--queries {args.queries}: {caveat}")
-    lo, hi = half_open(domain, asked)
-    ids: list[Any] = labels[id_column] if id_column else list(range(1, len(lo) + 1))
-    keys = labels[key_column] if key_column else None
-    return QueryFile(lo, hi, cells if all_cells else None, ids, keys)
+    ids: list[Any] = labels[id_column] if id_column else list(range(1, len(asked) + 1))
+    return QueryFile(asked, all_cells, ids, labels[key_column] if key_column else None)
+
+
+def _asked_axes(domain: Domain, axes: list[AxisColumns]) -> tuple[Domain, list[str]]:
+    """The axes that the file has columns for, and the axes of labels that it leaves out."""
+    given = {axis.name for axis in axes}
+    summed = [n for n, axis in domain.items() if isinstance(axis, CategoryAxis) and n not in given]
+    if not axes or len(axes) + len(summed) != domain.ndim:
+        return domain, []
+    return Domain(**{name: domain[name] for name in domain if name not in summed}), summed
 
 
 def _warn_of_dates(table: Table, layout: Layout, domain: Domain) -> None:
-    """One column asks for single cells, which a column of dates may not look like."""
+    """A column of dates asks for each day's first cell, where the user may mean whole days."""
     for columns, axis in zip(layout.axes, domain.axes, strict=True):
         if columns.is_point and isinstance(axis, TimeAxis) and axis.step < timedelta(days=1):
             first = next(iter(table.sample([columns.lo])[columns.lo]), "")
@@ -100,15 +114,21 @@ def _axes_by_name(table: Table, domain: Domain, inclusive: bool) -> list[AxisCol
     if table.default_axes:
         return axis_flags.default_axes(table, inclusive)
     axes = []
+    ordered = [name for name, axis in domain.items() if not isinstance(axis, CategoryAxis)]
     for name in domain:
         pairs: list[tuple[str, str | None]]
-        pairs = [(f"{name}_lo", f"{name}_hi"), *[("lo", "hi")] * (domain.ndim == 1)]
+        pairs = [
+            (f"{name}_lo", f"{name}_hi"),
+            *[("lo", "hi")] * (domain.ndim == 1 or ordered == [name]),
+        ]
         pairs += [(name, None), (f"{name}_at", None)]
         for lo, hi in pairs:
             if table.has(lo) and table.has(hi or lo):
                 axes.append(AxisColumns(name, lo, hi, inclusive=inclusive))
                 break
         else:
+            if ordered and name not in ordered:
+                continue  # Its labels are summed over.
             raise SketchError(
                 f"{table.source.label}: expected the columns {name}_lo and {name}_hi, or {name} "
                 f"for single cells, or --axis; the columns found are {list_columns(table.found)}"
@@ -117,7 +137,7 @@ def _axes_by_name(table: Table, domain: Domain, inclusive: bool) -> list[AxisCol
 
 
 def _through_days(ends: Column, written: Any, rows: Rows) -> Column:
-    """Inclusive ends, of which a date with no time of day is all of that day."""
+    """Move each inclusive end that is a bare date to the last instant of that day."""
     if pa.types.is_timestamp(written.type):
         return ends
     options = rows.options

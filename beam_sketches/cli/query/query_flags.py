@@ -38,9 +38,11 @@ def read_shares(text: str) -> tuple[str | None, list[float]]:
 def period(text: str) -> timedelta:
     """`hour`, `day`, or a length of time."""
     try:
-        return parse_length("--by", {"hour": "1h", "day": "1d"}.get(text, text))
+        return parse_length("", {"hour": "1h", "day": "1d"}.get(text, text))
     except UsageError:
-        raise argparse.ArgumentTypeError(f"expected hour, day or 15min, not {text}") from None
+        raise argparse.ArgumentTypeError(
+            f"expected hour, day, or a length such as 15min, not {text}"
+        ) from None
 
 
 _CONVERTERS: dict[Takes, Callable[[str], Any]] = {
@@ -87,7 +89,10 @@ def _add_flags(group: Any, asked: Iterable[QueryKind]) -> None:
 
 
 def parse(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
-    """Importing every kind costs a tenth of a query, so only an unknown flag does it."""
+    """Parse the command line, first adding the flags of single kinds if it may use one.
+
+    Finding those flags imports every kind of sketch, which is slow, so it is done only when needed.
+    """
     known = set(parser.flags) - {"-h", "--help"}
     if any(re.match("--|-h", word) and word.partition("=")[0] not in known for word in argv):
         own = (query for query in declared_queries().values() if flag_of(query) not in known)
@@ -100,7 +105,9 @@ def add_question_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "queries",
         "A BOX has LO..HI, LO..=HI, a value or a CIDR block for each axis, with commas between. "
-        "SHARES are such as 0.5,0.9 or AXIS=0.5. "
+        "SHARES are such as 0.5,0.9, or AXIS=0.5 to name the axis that they lie along. "
+        "Events are rounded outward to whole cells, so coarse cells inflate a peak: build with a "
+        "--step as fine as the data's times. "
         "`beam-sketches info` lists the queries that a sketch answers.",
     )
     _add_flags(group, _SHARED)
@@ -108,6 +115,9 @@ def add_question_flags(parser: argparse.ArgumentParser) -> None:
         group.add_argument(f"--{name}", default=None, **settings)
     add = group.add_argument
     add("--within", metavar="BOX", help=f"for {WITHIN_FLAGS}: the region to cover")
+    add(
+        "--every", type=period, metavar="PERIOD", help="answer for each hour, day, or such as 15min"
+    )
     add("--by", type=period, metavar="PERIOD", help="for --hotspots: hour, day, or such as 15min")
     add("--unit", choices=UNITS, help="measure sums in the axes' own units; default: cells")
     add = parser.add_argument_group("queries from a file").add_argument

@@ -25,10 +25,11 @@ from beam_sketches.storage.timeline import timeline_of
 
 @dataclasses.dataclass
 class QueryTarget:
-    """Something that answers queries, with what is needed to read them.
+    """Something that answers queries, and the axes on which their boxes are read.
 
     Attributes:
-        empty: An empty sketch like those that it is made of.
+        answerer: A sketch, a `Timeline` or a `Difference`.
+        empty: An empty sketch with the same settings as the sketches behind the answerer.
         along: The time axis that follows the family's windows.
         time_span: The whole family's time, if the answerer runs across windows.
         windows: Loads those windows' sketches.
@@ -55,13 +56,17 @@ class QueryTarget:
 
     @functools.cached_property
     def whole(self) -> list[tuple[Any, Any]]:
-        """For each axis, the ends that a box has where it leaves them out."""
+        """For each axis, the start and end to use where a box leaves one out."""
         ends = zip(self.frame, extent_of(self.answerer), strict=True)
         return [self.time_span or pair if name == self.along else pair for name, pair in ends]
 
     @functools.cached_property
     def occupied(self) -> list[tuple[Any, Any]]:
-        """The same where empty space would dilute an answer, even if every window must be read."""
+        """Like `whole`, but only as far as the data reaches on a digest's axes.
+
+        A mean or a picture of a whole unbounded axis would show nothing. Finding the data's reach
+        opens every window, so sums use `whole`.
+        """
         if self.frame.ndim == 1 or not getattr(self.empty, "follows_data", False):
             return self.whole
         if not (found := [extent_of(each) for each in self.windows() if not each.is_empty]):

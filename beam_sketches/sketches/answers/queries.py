@@ -39,6 +39,8 @@ class QueryKind(NamedTuple):
     """The columns of its rows, and how its result fills them."""
     within: bool = False
     """Whether the keywords `lo` and `hi` keep it to one box, besides the argument that it takes."""
+    is_volume: bool = False
+    """Whether its answer is a number of cells, and not a sum of their depths."""
 
 
 RANGE_SUM = QueryKind("range_sum", Takes.BOX, "the sum of the depths in a box", counts_cells=True)
@@ -67,6 +69,7 @@ VOLUME_ABOVE = QueryKind(
     "DEPTH",
     counts_cells=True,
     within=True,
+    is_volume=True,
 )
 POINT = QueryKind("point", Takes.CELL, "the depth of one cell")
 COUNT_OVERLAPPING = QueryKind(
@@ -75,7 +78,11 @@ COUNT_OVERLAPPING = QueryKind(
 L2_NORM = QueryKind("l2_norm", Takes.NOTHING, "the root of the sum of the squared depths")
 L1_NORM = QueryKind("l1_norm", Takes.NOTHING, "the sum of the absolute depths", counts_cells=True)
 UNION_VOLUME = QueryKind(
-    "union_volume", Takes.NOTHING, "the number of cells whose depth is not zero", counts_cells=True
+    "union_volume",
+    Takes.NOTHING,
+    "the number of cells whose depth is not zero",
+    counts_cells=True,
+    is_volume=True,
 )
 MAX_DEPTH = QueryKind("max_depth", Takes.NOTHING, "the greatest depth")
 INNER_PRODUCT = QueryKind(
