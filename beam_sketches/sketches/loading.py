@@ -10,8 +10,9 @@ from typing import BinaryIO
 from beam_sketches import sketches
 from beam_sketches.errors import CorruptSketch
 from beam_sketches.model.aliases import FilePath
+from beam_sketches.model.origin import Origin
 from beam_sketches.sketches.answers.queries import QueryKind
-from beam_sketches.sketches.base import CLASSES, Sketch
+from beam_sketches.sketches.base import CLASSES, Sketch, set_origin
 from beam_sketches.sketches.core import envelope
 
 
@@ -76,7 +77,7 @@ def from_bytes(data: bytes) -> Sketch:
     sketch = _template(header).empty_copy()
     if not sketch._contents.restore(payload):
         raise CorruptSketch("the sketch's payload holds impossible values")
-    return sketch
+    return set_origin(sketch, Origin.decode(payload.origin)) if payload.origin else sketch
 
 
 def load(path: FilePath) -> Sketch:

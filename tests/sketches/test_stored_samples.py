@@ -4,23 +4,22 @@ import numpy as np
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.sketches.core.envelope import FORMAT_VERSION
-from tests.support.stored_samples import FOLDER, build, samples
+from tests.support.stored_samples import FOLDER, build_sample, samples
 
 STORED = sorted(FOLDER.glob("v*/*.sketch"))
 
 
-def test_every_recipe_has_a_sample_of_the_current_version():
-    current = {path.name for path in STORED if path.parent.name == f"v{FORMAT_VERSION}"}
-    assert current == {file for file, _, _ in samples()}
+def test_every_recipe_has_a_sample():
+    assert {path.name for path in STORED} == {file for file, _, _ in samples()}
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_stored_sketch_cancels_against_the_same_events_today(path):
     name, form = path.stem.split(".")
-    stored, fresh = bs.load(path), build(name, full=True)
-    assert stored.is_exact == (form == "events")
+    stored, fresh = bs.load(path), build_sample(name, form).materialize()
+    assert stored.is_exact == (form != "counters")
     assert stored._signed
+    assert path.parent.name == f"v{stored.to_bytes()[8]}"
     scale = np.abs(stored.counters).max()
     assert scale > 0
     if np.array_equal(stored.counters, np.rint(stored.counters)):

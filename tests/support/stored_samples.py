@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 import beam_sketches as bs
-from beam_sketches.sketches.core.envelope import FORMAT_VERSION
 from beam_sketches.sketches.loading import sketch_classes
 from tests.support.every_sketch import LINEAR
 
@@ -74,14 +73,20 @@ def events(names, count):
     return bs.Boxes(lo, hi, step % 7 - 2)
 
 
-def build(name, full):
+def build(name, full, count=12):
     kind, axes, size, options = RECIPES[name]
     domain = bs.Domain(**{axis: AXES[axis] for axis in axes.split()})
     sketch = sketch_classes()[kind](domain, size, 2**63 + 11, **options)
-    sketch.update(events(domain.names, 12))
-    if full:
-        sketch.materialize()
-    return sketch
+    sketch.update(events(domain.names, count))
+    return sketch.materialize() if full else sketch
+
+
+def build_sample(name, form):
+    """A "mixed" sample has been scaled, and has boxes beside its changes."""
+    if form in ("counters", "events"):
+        return build(name, form == "counters")
+    sketch = build(name, False, 100)
+    return (sketch / 4).update(events(sketch.domain.names, 3)) if form == "mixed" else sketch
 
 
 def digest_events(name):
@@ -97,19 +102,26 @@ def build_digest(name):
 
 
 def samples():
-    """Each sample's file name, recipe and form. Held events look alike, so few are kept."""
+    """Each sample's file name, recipe and form. Exact stages look alike, so few are kept."""
     for name in RECIPES:
-        yield f"{name}.counters.sketch", name, True
-        if name in ("wavelet-4", "gaussian_cube-independent"):
-            yield f"{name}.events.sketch", name, False
+        yield f"{name}.counters.sketch", name, "counters"
+    for name in ("wavelet-4", "gaussian_cube-independent"):
+        yield f"{name}.events.sketch", name, "events"
+    for name in ("wavelet", "wavelet-huge", "cauchy"):
+        yield f"{name}.changes.sketch", name, "changes"
+    yield "wavelet.mixed.sketch", "wavelet", "mixed"
+
+
+def write_missing(file, sketch):
+    """Store a sample in the folder of the version that it is written in, unless it is there."""
+    version = int.from_bytes(sketch.to_bytes()[8:10], "little")
+    if not (path := FOLDER / f"v{version}" / file).exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        sketch.save(path)
 
 
 if __name__ == "__main__":
-    (folder := FOLDER / f"v{FORMAT_VERSION}").mkdir(parents=True, exist_ok=True)
-    for file, name, full in samples():
-        if not (folder / file).exists():
-            build(name, full).save(folder / file)
-    (folder := folder / "box_digest").mkdir(exist_ok=True)
+    for file, name, form in samples():
+        write_missing(file, build_sample(name, form))
     for name in DIGESTS:
-        if not (path := folder / f"{name}.sketch").exists():
-            build_digest(name).save(path)
+        write_missing(f"box_digest/{name}.sketch", build_digest(name))

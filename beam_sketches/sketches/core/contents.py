@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.sketches.core.envelope import Payload
 from beam_sketches.sketches.core.memo import Memo, Value
+from beam_sketches.sketches.exact.depths import ExactDepths
 
 
 class Contents(ABC):
@@ -18,7 +19,7 @@ class Contents(ABC):
     is_linear: ClassVar[bool] = False
 
     signed = False
-    """Whether a negative weight or factor was ever seen. If not, no depth is negative."""
+    """Whether a depth may be negative, because of a negative weight or factor."""
 
     _memo: Memo | None = None
 
@@ -44,7 +45,17 @@ class Contents(ABC):
 
     @abstractmethod
     def exact_events(self) -> CellBoxes | None:
-        """The distinct boxes, never to be written to, or None once they have been given up."""
+        """Boxes that add up to the stream, never to be written to. None once it is given up."""
+
+    def holds_stream(self) -> bool:
+        """Whether it still holds the stream itself, and not only a summary."""
+        return self.exact_events() is not None
+
+    def exact_depths(self, shape: tuple[int, ...]) -> ExactDepths | None:
+        """Exact answers on a domain of `shape`, while it holds the stream."""
+        if (events := self.exact_events()) is None:
+            return None
+        return self.derived("exact", lambda: ExactDepths(events, shape))
 
     @abstractmethod
     def materialize(self) -> None:

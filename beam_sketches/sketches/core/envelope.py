@@ -16,7 +16,8 @@ from beam_sketches.model.domain import Domain
 from beam_sketches.sketches.core import byte_planes
 
 MAGIC = b"\x89BSK\r\n\x1a\n"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The latest. A sketch is written in the earliest version that can express it."""
 MAX_HEADER_BYTES = 2**16
 
 # Magic, version, flags, header bytes, payload bytes as stored, payload bytes once inflated.
@@ -24,6 +25,10 @@ _PREFIX = struct.Struct("<8sHHIQQ")
 _CHECKSUM = struct.Struct("<I")
 _HOLDS_COUNTERS = 1
 _SIGNED = 2
+_HOLDS_CHANGES = 4
+_HAS_ORIGIN = 8
+_FLAGS_BY_VERSION = {1: 0b11, 2: 0b1111}
+_SECTION_BYTES = struct.Struct("<I")
 
 
 class Payload(NamedTuple):
@@ -33,6 +38,12 @@ class Payload(NamedTuple):
     """Eight-byte words: counters, or packed events."""
     holds_counters: bool
     signed: bool
+    changes: byte_planes.Bytes = b""
+    """Packed changes of depth, which are stored as they are. Never beside counters."""
+    origin: bytes = b""
+    """The record of where the sketch came from, if it is stored with one."""
+    version: int = 1
+    """The earliest version of the format whose readers understand `words`."""
 
 
 class Header(NamedTuple):
@@ -72,16 +83,20 @@ def needs_newer_release(feature: str) -> CorruptSketch:
 
 def seal(header: bytes, contents: Payload) -> bytes:
     """Wrap a header and contents in the envelope."""
-    payload = byte_planes.deflate(contents.words)
+    payload = byte_planes.deflate(contents.words) if contents.words or not contents.changes else b""
     flags = _HOLDS_COUNTERS * contents.holds_counters | _SIGNED * contents.signed
-    prefix = _PREFIX.pack(
-        MAGIC, FORMAT_VERSION, flags, len(header), len(payload), len(contents.words)
-    )
+    for flag, section in ((_HOLDS_CHANGES, contents.changes), (_HAS_ORIGIN, contents.origin)):
+        if section:
+            flags |= flag
+            payload = b"".join((_SECTION_BYTES.pack(len(section)), section, payload))
+    version = max(contents.version, 2 if flags & ~_FLAGS_BY_VERSION[1] else 1)
+    prefix = _PREFIX.pack(MAGIC, version, flags, len(header), len(payload), len(contents.words))
     body = b"".join((prefix, header, payload))
     return body + _CHECKSUM.pack(byte_planes.crc32(body))
 
 
 class _Prefix(NamedTuple):
+    version: int
     flags: int
     header_bytes: int
     stored_bytes: int
@@ -98,11 +113,10 @@ def _read_prefix(start: bytes | memoryview, length: int) -> _Prefix:
         raise CorruptSketch("this is not a sketch: it lacks the magic number")
     if length < _PREFIX.size:
         raise CorruptSketch(f"the sketch is truncated: it has only {length} bytes")
-    _, version, *fields = _PREFIX.unpack_from(start)
-    if version > FORMAT_VERSION:
-        raise needs_newer_release(f"format version {version}")
-    prefix = _Prefix(*fields)
-    if version == 0 or prefix.header_bytes > MAX_HEADER_BYTES:
+    prefix = _Prefix(*_PREFIX.unpack_from(start)[1:])
+    if prefix.version > FORMAT_VERSION:
+        raise needs_newer_release(f"format version {prefix.version}")
+    if prefix.version == 0 or prefix.header_bytes > MAX_HEADER_BYTES:
         raise CorruptSketch("the sketch is damaged: its version or header length is impossible")
     if length != prefix.total_bytes:
         fault = "is truncated" if length < prefix.total_bytes else "has bytes after its end"
@@ -120,15 +134,29 @@ def unseal(data: bytes, size_of: Callable[[bytes], int]) -> tuple[bytes, Payload
     body = view[: -_CHECKSUM.size]
     if (byte_planes.crc32(body),) != _CHECKSUM.unpack(view[-_CHECKSUM.size :]):
         raise CorruptSketch("the sketch is damaged: its checksum does not match")
-    if prefix.flags & ~(_HOLDS_COUNTERS | _SIGNED):
+    if prefix.flags & ~_FLAGS_BY_VERSION[prefix.version]:
         raise needs_newer_release(f"the flags {prefix.flags:#x}")
     header = bytes(body[_PREFIX.size :][: prefix.header_bytes])
     claim, size = prefix.inflated_bytes, size_of(header)
     holds_counters = bool(prefix.flags & _HOLDS_COUNTERS)
-    if claim % 8 or claim > size or (holds_counters and claim != size):
-        raise CorruptSketch(f"the payload claims {claim:,} bytes, but the sketch has {size:,}")
-    payload = byte_planes.inflate(body[_PREFIX.size + len(header) :], claim)
-    return header, Payload(payload, holds_counters, bool(prefix.flags & _SIGNED))
+    stream = body[_PREFIX.size + len(header) :]
+    origin, stream = _split_section(stream) if prefix.flags & _HAS_ORIGIN else (b"", stream)
+    changes, stream = _split_section(stream) if prefix.flags & _HOLDS_CHANGES else (b"", stream)
+    if claim % 8 or claim + len(changes) > size or (holds_counters and claim != size):
+        total = claim + len(changes)
+        raise CorruptSketch(f"the payload claims {total:,} bytes, but the sketch has {size:,}")
+    words = byte_planes.inflate(stream, claim) if claim or stream or not changes else b""
+    signed = bool(prefix.flags & _SIGNED)
+    return header, Payload(words, holds_counters, signed, changes, bytes(origin), prefix.version)
+
+
+def _split_section(payload: memoryview) -> tuple[memoryview, memoryview]:
+    """The section that a payload starts with, after its length, and the rest."""
+    start = _SECTION_BYTES.size
+    length = _SECTION_BYTES.unpack_from(payload)[0] if len(payload) >= start else 0
+    if not 0 < length <= len(payload) - start:
+        raise CorruptSketch("the sketch is damaged: a section of it has an impossible length")
+    return payload[start : start + length], payload[start + length :]
 
 
 def read_header(file: BinaryIO) -> bytes:
@@ -136,7 +164,7 @@ def read_header(file: BinaryIO) -> bytes:
     start = file.read(_PREFIX.size)
     # The prefix is checked against the length that it claims itself.
     whole = len(start) == _PREFIX.size
-    length = _Prefix(*_PREFIX.unpack(start)[2:]).total_bytes if whole else len(start)
+    length = _Prefix(*_PREFIX.unpack(start)[1:]).total_bytes if whole else len(start)
     return file.read(_read_prefix(start, length).header_bytes)
 
 

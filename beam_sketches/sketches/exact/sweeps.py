@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beam_sketches.kernels.arrays import Floats, Ints
-from beam_sketches.kernels.jit import jit
+from beam_sketches.kernels.jit import jit, kernel
 from beam_sketches.sketches.core.rounding import FEW_OPERATIONS
 
 # The columns of a step.
@@ -56,6 +56,13 @@ def _two_sum(total: float, error: float, term: float) -> tuple[float, float]:
 
 
 @jit
+def _is_dust(depth: float, size: float) -> bool:
+    """Whether a depth is only what rounding left of open boxes whose weights have this size."""
+    is_whole = abs(depth) >= 1 and depth == np.floor(depth)
+    return abs(depth) <= FEW_OPERATIONS * abs(size) and not is_whole
+
+
+@jit
 def sweep_moment(steps: Ints, weight: Floats, cuts: Ints, power: float) -> float:
     """The sum of |depth|^power over cells of any depth, visiting every strip of every step."""
     strips = len(cuts) - 1
@@ -65,7 +72,7 @@ def sweep_moment(steps: Ints, weight: Floats, cuts: Ints, power: float) -> float
         at, opens = steps[step, AT], steps[step, OPENS]
         for strip in range(steps[step, FIRST_STRIP], steps[step, END_STRIP]):
             found = abs(depth[strip] + error[strip])
-            if found > FEW_OPERATIONS * size[strip] or (found >= 1 and found == np.floor(found)):
+            if not _is_dust(found, size[strip]):
                 term = 1.0 if power == 0 else found * found if power == 2 else found**power
                 total += term * (at - since[strip]) * (cuts[strip + 1] - cuts[strip])
             depth[strip], error[strip] = _two_sum(depth[strip], error[strip], weight[step])
@@ -75,6 +82,31 @@ def sweep_moment(steps: Ints, weight: Floats, cuts: Ints, power: float) -> float
             if not boxes[strip]:
                 depth[strip] = error[strip] = size[strip] = 0.0
     return total
+
+
+def sweep_line(lo: Ints, hi: Ints, weight: Floats, cells: int) -> tuple[Ints, Floats]:
+    """For (n, 1) boxes: cuts from zero to `cells`, and the depth between each and the next."""
+    ends = np.concatenate([hi[:, 0], lo[:, 0], [cells]])
+    cuts, depths = np.zeros(len(ends) + 1, np.int64), np.empty(len(ends))
+    count = _sweep_line(ends, np.concatenate([-weight, weight, [0]]), ends.argsort(), cuts, depths)
+    return cuts[: count + 1], depths[:count]
+
+
+@kernel
+def _sweep_line(ends: Ints, weight: Floats, order: Ints, cuts: Ints, depths: Floats) -> int:
+    depth = error = size = 0.0
+    boxes = count = 0
+    for row in order:
+        if ends[row] > cuts[count]:
+            depths[count] = 0.0 if _is_dust(depth + error, size) else depth + error
+            count += 1
+            cuts[count] = ends[row]
+            if not boxes:
+                depths[count - 1] = depth = error = size = 0.0
+        opens = -1 if row < len(ends) // 2 else 1
+        depth, error = _two_sum(depth, error, weight[row])
+        size, boxes = size + opens * abs(weight[row]), boxes + opens
+    return count
 
 
 @jit

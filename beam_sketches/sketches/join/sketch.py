@@ -22,7 +22,7 @@ from beam_sketches.sketches.answers import intervals
 from beam_sketches.sketches.answers.queries import COUNT_OVERLAPPING, QueryKind, Takes
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.core import rounding
-from beam_sketches.sketches.core.linear import Counters
+from beam_sketches.sketches.core.linear import Counters, LinearContents
 from beam_sketches.sketches.join import kernels
 from beam_sketches.sketches.join.kernels import EXTRA_LEVELS
 
@@ -155,6 +155,10 @@ class JoinSketch(Sketch):
     def _size_for(self, domain: Domain) -> int:
         """1 MiB, or on many fine axes the least that works."""
         return min(max(2**20, _bytes(tuple(axis_bits(domain).tolist()), _MIN_WIDTH)), MAX_SIZE)
+
+    def _new_contents(self) -> LinearContents:
+        shape, accumulate = self._plan(), self._twin()._accumulate
+        return LinearContents(self.domain.shape, shape, accumulate, counts_boxes=True)
 
     def _plan(self) -> tuple[int, ...]:
         self._bits = tuple(axis_bits(self.domain).tolist())

@@ -63,8 +63,9 @@ def test_every_truncation_and_every_flipped_bit_is_noticed():
 @pytest.mark.parametrize(
     "data",
     [
-        envelope(version=2),
+        envelope(version=3),
         envelope(flags=4),
+        envelope(flags=16, version=2),
         envelope(HEADER | {"kind": "os"}),
         envelope(HEADER | {"kind": "memo"}),
         envelope(HEADER | {"options": {"later": 1}}),

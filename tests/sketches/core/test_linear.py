@@ -12,20 +12,22 @@ from tests.support.reference import grid, random_boxes
 
 TEMPLATE = bs.WaveletSketch(grid(3000), "2KiB")
 CAPACITY = TEMPLATE.nbytes // 24
+"""How many boxes it holds, if their weights are not whole."""
+FRACTION = 2.0**-12
 
 
 @given(st.integers(CAPACITY - 2, CAPACITY + 2), st.integers(0, 2**32), st.integers(1, 40))
-def test_exactness_depends_only_on_the_distinct_boxes(distinct, seed, workers):
+def test_fractions_are_exact_while_their_distinct_boxes_fit(distinct, seed, workers):
     random = np.random.default_rng(seed)
     starts = random.permutation(np.append(np.arange(distinct), random.integers(0, distinct, 900)))
     parts = []
     for share in np.array_split(starts, workers):
-        parts.append(part := TEMPLATE.copy().update(share[5:], share[5:] + 9))
+        parts.append(part := TEMPLATE.copy().update(share[5:], share[5:] + 9, FRACTION))
         for start in share[:5].tolist():
-            part.update(start, start + 9)
+            part.update(start, start + 9, FRACTION)
     total = sum(bs.from_bytes(part.to_bytes()) if seed % 2 else part for part in parts)
     assert total.is_exact == (distinct <= CAPACITY)
-    assert total == TEMPLATE.copy().materialize().update(starts, starts + 9)
+    assert total == TEMPLATE.copy().materialize().update(starts, starts + 9, FRACTION)
 
 
 def test_boxes_that_cancel_are_dropped():
@@ -43,9 +45,9 @@ def test_a_small_whole_difference_is_not_taken_for_dust():
 
 
 def test_two_nearly_full_sketches_have_an_exact_difference():
-    a, b = (TEMPLATE.copy().update(np.arange(CAPACITY) + shift) for shift in (0, 1))
+    a, b = (TEMPLATE.copy().update(np.arange(CAPACITY) + shift, weight=0.5) for shift in (0, 1))
     assert (a - b).is_exact
-    assert (a - b).point([0, 1, CAPACITY]).value.tolist() == [1, 0, -1]
+    assert (a - b).point([0, 1, CAPACITY]).value.tolist() == [0.5, 0, -0.5]
 
 
 def test_materialize_works_in_place_and_is_stored():
