@@ -37,9 +37,10 @@ CLASSES: dict[str, type["Sketch"]] = {}
 class Sketch:
     """A summary of weighted boxes that has a fixed size, and merges with others of its kind.
 
-    A sketch keeps its events themselves until they outweigh its counters. Queries may run on
-    several threads at once, but not during an update. Sketches add, subtract and scale with `+`,
-    `-`, `*` and `/`.
+    A sketch keeps its events, and is exact, until they outweigh its counters. On one axis it keeps
+    only the changes of depth that they make, at a byte or two each. Queries may run on several
+    threads at once, but not during an update. Sketches add, subtract and scale with `+`, `-`, `*`
+    and `/`.
 
     Args:
         domain: The cells that events and queries lie on.
@@ -167,10 +168,12 @@ class Sketch:
     def is_exact(self) -> bool:
         """Whether it still holds its events, and so answers from them with intervals of no width.
 
-        Equal boxes are held as one. A few queries, mostly on three axes or more, have no quick
-        exact method, and come from counters all the same.
+        It holds them as distinct boxes, or on one axis as the changes of depth that they make. A
+        few queries, mostly on three axes or more, have no quick exact method, and come from
+        counters all the same. A sketch with a counter for every cell loses nothing when it gives
+        its events up, though this is then False.
         """
-        return self._contents.exact_events() is not None
+        return self._contents.holds_stream()
 
     def update(
         self,
@@ -452,7 +455,7 @@ class Sketch:
         facts |= {"size": format_size(self.size), "seed": str(self.seed)}
         facts |= {name: str(value) for name, value in self.options.items()}
         facts["holds"] = self._contents.describe()
-        facts["answers"] = "exact" if self.is_exact else "estimated"
+        facts["answers"] = f"exact: {why}" if (why := self._why_exact()) else "estimated"
         if L2_NORM in self._queries:
             facts["L2 norm"] = repr(method_of(self, "l2_norm")())
         return summary_html(facts)
@@ -478,9 +481,17 @@ class Sketch:
 
     def _exact(self) -> ExactDepths | None:
         """Exact answers, while the sketch holds its events."""
-        if (events := self._contents.exact_events()) is None:
-            return None
-        return self._derived("exact", lambda: ExactDepths(events, self.domain.shape))
+        return self._contents.exact_depths(self.domain.shape)
+
+    def _counts_every_cell(self) -> bool:
+        """Whether the domain is so small that the counters keep all of it, with no hashing."""
+        return False
+
+    def _why_exact(self) -> str | None:
+        """Why its answers are exact, for people. None if they are estimates."""
+        if self.is_exact:
+            return "it still holds its events"
+        return "it has a counter for every cell" if self._counts_every_cell() else None
 
     def _twin(self) -> Self:
         twin = object.__new__(type(self))
@@ -501,7 +512,7 @@ class Sketch:
 
     @property
     def _signed(self) -> bool:
-        """Whether a negative weight or factor was ever seen. If not, no depth is negative."""
+        """Whether a depth may be negative, because of a negative weight or factor."""
         return self._contents.signed
 
     def _state(self) -> Counters:
