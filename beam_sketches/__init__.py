@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from beam_sketches.transforms.io.plain_rows import PlainRows
     from beam_sketches.transforms.io.read_boxes import ReadBoxes
     from beam_sketches.transforms.io.sketch_files import ReadSketches, WriteSketches
+    from beam_sketches.transforms.io.sketch_tables import WriteSketchTable
     from beam_sketches.transforms.local_days import LocalDays
     from beam_sketches.transforms.merge.compare_sketches import CompareSketches
     from beam_sketches.transforms.merge.merge_sketches import MergeSketches
@@ -50,7 +51,7 @@ if TYPE_CHECKING:
     from beam_sketches.transforms.query.searches import HeavyHitters, TopWavelets
     from beam_sketches.transforms.running.running_sketch import RunningSketch
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # A PyFlink worker replaces `print`, and numba cannot be imported unless it finds the replacement
 # in the module that it comes from.
@@ -102,6 +103,7 @@ __all__ = [
     "Timeline",
     "TopWavelets",
     "WaveletSketch",
+    "WriteSketchTable",
     "WriteSketches",
     "from_bytes",
     "from_dict",
@@ -145,6 +147,7 @@ _MODULES = {
     "transforms.running.running_sketch": "RunningSketch",
     "transforms.build.sampled_moment": "SampledMoment",
     "transforms.io.sketch_files": "ReadSketches WriteSketches",
+    "transforms.io.sketch_tables": "WriteSketchTable",
     "transforms.hash_points": "HashPoints",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

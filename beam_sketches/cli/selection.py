@@ -1,4 +1,4 @@
-"""The stored sketches that arguments name, and those of them that flags choose."""
+"""Opens the sketches that a verb's arguments name, and applies --key, --window and --sum-over."""
 
 import argparse
 import contextlib
@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -21,16 +21,12 @@ from beam_sketches.model.time.along import following_axes
 from beam_sketches.readers.names import list_columns
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files
-from beam_sketches.storage.families import Bound, Member
-from beam_sketches.storage.folders import (
-    Family,
-    in_order,
-    is_stray,
-    lined_up,
-    load_sum,
-    members_of,
-    template_among,
-)
+from beam_sketches.storage.drafts import replacing
+from beam_sketches.storage.families import Member
+from beam_sketches.storage.folders import is_stray
+from beam_sketches.storage.parts import Family, in_order, lined_up, load_sum, template_among
+from beam_sketches.storage.stored import open_families
+from beam_sketches.storage.table_keys import NamedKey
 
 _PARTS = ("key", "window", "pane")
 
@@ -40,7 +36,7 @@ def add_family_flags(parser: argparse.ArgumentParser, *, spanning: bool = False)
     add = parser.add_argument_group("families of sketches").add_argument
     add("--key", action="append", default=[], help="only this key; may be repeated")
     add("--window", metavar="TIME", help="only the windows that hold this time or number")
-    add("--sum-over", metavar="PARTS", default="", help="add up across: key, window or key,window")
+    add("--sum-over", metavar="PARTS", default="", help="add up across: key, window or key columns")
     add("--overlay", action="store_true", help="move time axes onto the first, to add or compare")
     if spanning:
         add(
@@ -74,24 +70,55 @@ def sketch_paths(patterns: Sequence[str]) -> list[str]:
     return paths
 
 
-class Selection:
-    """The members of some files and folders that the flags choose, joined where they add up.
+@contextlib.contextmanager
+def storing(
+    path: str, members: Sequence[Member], key_names: Sequence[str] | None
+) -> Iterator[Callable[[Member, Sketch], None]]:
+    """Gives a function that stores each member. `path` is replaced only if the block ends well.
 
-    With `strict`, a key or window that no member has is an error.
+    A lone sketch becomes a file. A family becomes a table if it has `key_names`, or else a folder.
+    """
+    with replacing(path, family=list(members) != [Member()]) as draft:
+        if draft.family and key_names is not None:
+            from beam_sketches.storage.table_writing import table_writer  # Imports Arrow.
+
+            with table_writer(draft.folder, key_names, members) as add:
+                yield add
+        else:
+            yield draft.add
+
+
+class Selection:
+    """The members of some files, folders and tables that the flags choose.
+
+    Members that `--sum-over` adds up become one member with all their parts. With `strict`, it is
+    an error to ask for a key or a window that no member has.
 
     Attributes:
         family: The chosen members.
+        key_names: The key columns that are left after summing. None unless all the paths are
+            tables with the same columns.
         along: The time axis that follows the windows, if the members were built along one.
         spans: Whether answers should run across those windows.
     """
 
     def __init__(self, paths: Sequence[str], args: argparse.Namespace, *, strict: bool = True):
         summed = {part.strip() for part in args.sum_over.split(",") if part.strip()}
-        if not summed <= set(_PARTS):
-            raise UsageError(f"--sum-over {args.sum_over}: expected any of {', '.join(_PARTS)}")
         self._args = args
-        self._found = [pair for path in paths for pair in members_of(path).items()]
-        self._windows = {m.window: parts[0] for m, parts in self._found if m.window is not None}
+        self._stored = open_families(paths)
+        names, *others = {stored.key_names for stored in self._stored}
+        names = None if others else names
+        if not summed <= {*_PARTS, *(names or ())}:
+            known = ", ".join(dict.fromkeys((*_PARTS, *(names or ()))))
+            raise UsageError(f"--sum-over {args.sum_over}: expected any of {known}")
+        # A table's own column comes first, if it has the name of one of the general words.
+        columns = summed & set(names or ())
+        summed -= columns
+        self.key_names = names and tuple(
+            n for n in names if n not in columns and "key" not in summed
+        )
+        self._found = [pair for stored in self._stored for pair in stored.members(args.key).items()]
+        self._windows = {w: part for stored in self._stored for w, part in stored.windows().items()}
         self.along = self._followed_axis()
         if strict:
             self.check_choice()
@@ -110,7 +137,11 @@ class Selection:
         family: Family = {}
         for member, parts in self._found:
             if self._is_chosen(member):
-                family.setdefault(dataclasses.replace(member, **blank), []).extend(parts)
+                if columns and isinstance(member.key, NamedKey):
+                    member = dataclasses.replace(member, key=member.key.without(columns))
+                if blank:
+                    member = dataclasses.replace(member, **blank)
+                family.setdefault(member, []).extend(parts)
         self.family = in_order(family)
 
     def load(self, member: Member) -> Sketch:
@@ -132,9 +163,11 @@ class Selection:
     def check_choice(self, *others: "Selection") -> None:
         """Refuse a `--key` or `--window` that picks nothing, here or in the others."""
         found = [(side, member) for side in (self, *others) for member, _ in side._found]
-        keys = sorted({member.key for _, member in found if member.key is not None})
+        present = {member.key for _, member in found} if self._args.key else ()
         for key in self._args.key:
-            if key not in keys:
+            if key not in present:
+                families = (stored for side in (self, *others) for stored in side._stored)
+                keys = sorted({m.key for f in families for m in f.members() if m.key is not None})
                 known = f"the keys are: {list_columns(keys)}" if keys else "none has a key"
                 raise SketchError(f"no sketch has the key {key!r}; {known}")
         asked = self._args.window
@@ -142,7 +175,10 @@ class Selection:
             raise SketchError(f"no sketch has a window that holds {asked}")
 
     def _followed_axis(self) -> str | None:
-        """One window proves nothing: its bounds may be the axis's by chance."""
+        """The time axis whose bounds are the window's in both the first and the last window.
+
+        A family with one window has none, since there the two may be equal by chance.
+        """
         timed = [window for window in self._windows if isinstance(window[0], datetime)]
         ends = []
         for window in timed[:1] + timed[-1:] if len(timed) > 1 else ():
@@ -165,9 +201,9 @@ class Selection:
 
     @functools.cached_property
     def _asked_time(self) -> Any:
-        args, (window, path) = self._args, next(iter(self._windows.items()))
+        args, (window, part) = self._args, next(iter(self._windows.items()))
         options = read_options(args) if hasattr(args, "timezone") else TYPED
-        domain = template_among([path]).domain
+        domain = template_among([part]).domain
         # Other windows are counted in UTC, so there a bare date names the UTC day.
         if options.timezone is None and (following_axes([(domain, window)]) or ":" in args.window):
             options = dataclasses.replace(options, timezone=zone_name(domain))
@@ -193,16 +229,16 @@ def _numpy_time(time: Any) -> np.datetime64:
 
 def member_columns(member: Member) -> Row:
     """The columns that say which member a row of results is about."""
-    row: dict[str, Bound | str] = {} if member.key is None else {"key": member.key}
+    row: Row = {} if member.key is None else getattr(member.key, "columns", {"key": member.key})
     if member.window is not None:
         row["window_start"], row["window_end"] = member.window
     return row | ({"pane": member.pane} if member.pane else {})
 
 
 def pair_up(first: Selection, second: Selection) -> Iterable[tuple[Member, Sketch, Sketch]]:
-    """Both sides' sketches for each member. One file stands against every member of a family.
+    """Each member, with its sketch on both sides. A lone sketch is paired with every member.
 
-    A member that one side lacks had no events there, so it is an empty sketch.
+    A member that one side lacks had no events there, so that side gives an empty sketch.
     """
     ours, theirs, overlay = first.family, second.family, first._args.overlay
     if list(ours) == [Member()]:
@@ -215,8 +251,8 @@ def pair_up(first: Selection, second: Selection) -> Iterable[tuple[Member, Sketc
             load_sum(side[member], overlay=overlay) for side in (ours, theirs) if member in side
         ]
         if len(found) == 2:
-            paths = ours[member][0], theirs[member][0]
-            yield member, found[0], lined_up(found[0], found[1], *paths, overlay=overlay)
+            parts = ours[member][0], theirs[member][0]
+            yield member, found[0], lined_up(found[0], found[1], *parts, overlay=overlay)
         elif member in ours:
             yield member, found[0], found[0].empty_copy()
         else:

@@ -1,1 +1,1 @@
-"""Families of sketches, and the store that holds their files."""
+"""Stored sketches, in files, folders and tables, on a local disk or any of Beam's file systems."""

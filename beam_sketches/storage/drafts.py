@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from beam_sketches.errors import SketchError
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.core.envelope import MAGIC
-from beam_sketches.storage import files
+from beam_sketches.storage import files, table_layout
 from beam_sketches.storage.families import Member, is_family_file
 
 _FLUSHES_AT_ONCE = 16
@@ -43,12 +43,16 @@ class Draft:
             raise SketchError(f"cannot write {target}: {error.strerror}") from error
 
     def _check_target(self) -> None:
-        """Only sketches are ever replaced, so a slip of `-o` costs no data."""
+        """Refuse to replace anything but sketches, so that a mistyped `-o` costs no data."""
         if (names := files.list_folder(self.target)) is not None:
             if not self.family:
                 raise SketchError(f"{self.target} is a folder, but the result is one sketch")
             for name in names:
-                if not is_family_file(name) and not _LITTER.fullmatch(name):
+                if table_layout.parse_file_name(name):
+                    from beam_sketches.storage.table_files import own_key_types  # Imports Arrow.
+
+                    own_key_types(files.join(self.target, name))
+                elif not is_family_file(name) and not _LITTER.fullmatch(name):
                     raise SketchError(
                         f"{self.target} holds {name!r}, which is of no family of sketches: "
                         "name a new folder"
@@ -61,11 +65,11 @@ class Draft:
             raise SketchError(f"{self.target} is no sketch, so it is not replaced")
 
     def names(self) -> list[str]:
-        """Every file written so far."""
+        """The names of the files written so far."""
         return files.list_folder(self.folder) or []
 
     def read(self, name: str) -> bytes:
-        """One of them."""
+        """The bytes of one of those files."""
         return files.read(files.join(self.folder, name))
 
     def add(self, member: Member, sketch: Sketch) -> None:
@@ -79,10 +83,10 @@ class Draft:
         if not self.family:
             files.write(self.target, self.read(Member().file_name))
         elif files.is_url(self.target):
-            self._commit_file_by_file([name for name in names if is_family_file(name)])
+            self._commit_file_by_file([name for name in names if _is_output(name)])
         else:
             for name in names:
-                if not is_family_file(name):
+                if not _is_output(name):
                     os.remove(os.path.join(self.folder, name))
             # A disk serves flushes that arrive together with one write of its journal.
             with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as pool:
@@ -90,10 +94,13 @@ class Draft:
             self._swap_folders()
 
     def _commit_file_by_file(self, names: Sequence[str]) -> None:
-        stale = set(filter(is_family_file, files.list_folder(self.target) or ())) - set(names)
+        stale = set(filter(_is_output, files.list_folder(self.target) or ())) - set(names)
         old, new = ([files.join(at, n) for n in names] for at in (self.folder, self.target))
+        # A table's old shards go first, so that a crash cannot leave a row in two files.
+        shards = {name for name in stale if ".part-" in name and not is_family_file(name)}
+        files.remote().delete([files.join(self.target, name) for name in shards])
         files.remote().rename(old, new)
-        files.remote().delete([files.join(self.target, name) for name in stale])
+        files.remote().delete([files.join(self.target, name) for name in stale - shards])
 
     def _swap_folders(self) -> None:
         self._check_target()
@@ -118,7 +125,7 @@ class Draft:
 
 @contextlib.contextmanager
 def replacing(target: str, *, family: bool) -> Iterator[Draft]:
-    """A draft that replaces `target` if the block ends well, and vanishes in any case."""
+    """A draft that replaces `target` unless the block raises. Either way its folder is removed."""
     draft = Draft(target, family)
     try:
         yield draft
@@ -127,19 +134,18 @@ def replacing(target: str, *, family: bool) -> Iterator[Draft]:
         draft.discard()
 
 
+def _is_output(name: str) -> bool:
+    return is_family_file(name) or table_layout.parse_file_name(name) is not None
+
+
 def is_draft(folder: str) -> bool:
     """Whether a folder is a draft, or the old family that one has just pushed aside."""
     return bool(re.search(r"\.draft-[0-9a-f]{12}(\.old)?$", folder))
 
 
 def write_file(path: str, data: bytes) -> None:
-    """Write a file, with its folder. Nothing reads a draft before its commit flushes it."""
-    folder = files.split(path)[0]
-    if not files.is_url(path):
-        try:
-            os.makedirs(folder or ".", exist_ok=True)
-        except FileExistsError:
-            raise SketchError(f"{folder} is a file, but these sketches need a folder") from None
+    """Write a file, and make its folder. In a draft, flushing it is left to the commit."""
+    files.make_folder(folder := files.split(path)[0])
     (files.create if is_draft(folder) else files.write)(path, data)
 
 

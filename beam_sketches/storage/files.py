@@ -1,10 +1,13 @@
-"""The one file store. A URL such as gs://... goes through Beam, which is imported only then."""
+"""File operations on local paths and URLs. Only a URL, such as gs://..., imports Beam."""
 
+import contextlib
 import glob
 import importlib
 import os
 import re
 import sys
+import uuid
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import BinaryIO
 
@@ -55,7 +58,7 @@ def find(pattern: str) -> list[str]:
 
 
 def match(pattern: str) -> list[str]:
-    """The same, where finding nothing is an error."""
+    """Like `find`, but finding nothing is an error."""
     if not (paths := find(pattern)):
         raise SketchError(f"{pattern}: no such file")
     return paths
@@ -68,17 +71,35 @@ def list_folder(path: str) -> list[str] | None:
     return sorted(os.listdir(path)) if os.path.isdir(path) else None
 
 
+def beneath(folder: str, wanted: Callable[[str], bool]) -> list[str]:
+    """The files at any depth in a folder, leaving out files and folders with unwanted names."""
+    if is_url(folder):
+        start = len(folder.removesuffix("/")) + 1
+        found = find(join(folder, "**"))
+        return [path for path in found if all(n and wanted(n) for n in path[start:].split("/"))]
+    paths = (join(folder, name) for name in list_folder(folder) or () if wanted(name))
+    return [
+        file
+        for path in paths
+        for file in (beneath(path, wanted) if os.path.isdir(path) else [path])
+    ]
+
+
 def exists(path: str) -> bool:
     """Whether a file is there."""
     return bool(remote().exists(path)) if is_url(path) else os.path.exists(path)
 
 
 def delete(path: str) -> None:
-    """Remove a file."""
-    if is_url(path):
-        remote().delete([path])
-    else:
-        os.remove(path)
+    """Remove a file, unless another worker already has."""
+    try:
+        if is_url(path):
+            remote().delete([path])
+        else:
+            os.remove(path)
+    except OSError:
+        if exists(path):
+            raise
 
 
 def open_file(path: str) -> BinaryIO:
@@ -104,7 +125,7 @@ def load(path: str) -> Sketch:
 
 
 def may_replace(path: str, start: bytes) -> bool:
-    """Whether a local file is empty, or starts as those do that would be written there."""
+    """Whether a local file is empty or begins with `start`, and so is not a user's other data."""
     if path in _STREAMS:
         return True
     with open(path, "rb") as file:
@@ -114,13 +135,43 @@ def may_replace(path: str, start: bytes) -> bool:
 def write(path: str, data: bytes) -> None:
     """Replace a file in one step, so that a reader or a retry never meets half of it."""
     if is_url(path):
-        remote().replace(path, data)
+        with remote().replacing(path) as file:
+            file.write(data)
     elif path in _STREAMS:
         stream = getattr(sys, _STREAMS[path]).buffer
         stream.write(data)
         stream.flush()
     else:
         envelope.write_atomically(path, data)
+
+
+@contextlib.contextmanager
+def replacing(path: str) -> Iterator[BinaryIO]:
+    """Like `write`, for a file too large to hold in memory. Its folder is made if need be."""
+    if is_url(path):
+        with remote().replacing(path) as file:
+            yield file
+        return
+    make_folder(folder := split(path)[0])
+    draft = join(folder, f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        with contextlib.suppress(OSError):
+            os.remove(draft)
+
+
+def make_folder(folder: str) -> None:
+    """Make a local folder, with those above it. An object store needs none."""
+    if not is_url(folder):
+        try:
+            os.makedirs(folder or ".", exist_ok=True)
+        except FileExistsError:
+            raise SketchError(f"{folder} is a file, but these sketches need a folder") from None
 
 
 def create(path: str, data: bytes) -> None:

@@ -1,26 +1,19 @@
-"""Finds and loads the members of families. One file is a family whose only member has no key."""
+"""Families that are stored as a folder, with a file for each key and window."""
 
-import contextlib
 import itertools
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 
-from beam_sketches.errors import CorruptSketch, IncompatibleSketches, SketchError
-from beam_sketches.model.axes import TimeAxis
-from beam_sketches.model.time.lengths import length_text
-from beam_sketches.sketches import loading
-from beam_sketches.sketches.base import Sketch
+from beam_sketches.errors import SketchError
 from beam_sketches.storage import files
 from beam_sketches.storage.drafts import is_draft
 from beam_sketches.storage.families import SUFFIX, Member, is_family_file
-
-Family = dict[Member, list[str]]
-"""For each member, the files whose sum it is."""
+from beam_sketches.storage.parts import Family, Part, SketchFile, Window, in_order
 
 
 def is_stray(path: str, pattern: str) -> bool:
-    """Whether a file that a glob or a folder gave is a writer's draft or marker, or a long key."""
+    """Whether a file that `pattern` matched holds no data: a draft, a marker or a long key."""
     if path == pattern:
         return False
     name = files.split(path)[1]
@@ -40,7 +33,7 @@ def sketches_in(folder: str) -> list[str] | None:
 
 
 def find_sketches(pattern: str) -> list[str]:
-    """The sketches that a file, a folder or a glob of Beam's names."""
+    """The paths that a file, a folder or a glob stands for. Globs follow Beam's rules."""
     if not re.search(r"[*?[]", pattern) or os.path.lexists(pattern):
         inside = sketches_in(pattern)
         return files.find(pattern) if inside is None else inside
@@ -50,41 +43,44 @@ def find_sketches(pattern: str) -> list[str]:
     return []
 
 
-def template_among(paths: Iterable[str]) -> Sketch:
-    """An empty sketch from the first sound header. Damage fails only the queries that touch it."""
-    for path in paths:
-        with contextlib.suppress(CorruptSketch), files.open_file(path) as file:
-            return loading.template_in(file)
-    return files.load(path).empty_copy()
-
-
 def member_at(path: str) -> Member | None:
     """The member that a file is, or None if its name is not of a family."""
     folder, name = files.split(path)
     return Member.from_file_name(name, lambda sibling: files.read(files.join(folder, sibling)))
 
 
-def members_of(path: str) -> Family:
-    """The members of a folder, in order, or the one of a file. No sketch is opened."""
-    if (paths := sketches_in(path)) is None:
-        return {Member(): [path]}
-    if not paths:
-        raise SketchError(f"{path}: the folder holds no sketches")
-    family = {}
-    for file in paths:
-        if (member := member_at(file)) is None:
-            raise SketchError(
-                f"{path} is no family of sketches, since it holds {files.split(file)[1]!r}: "
-                f"name its files, as in {files.join(path, '*' + SUFFIX)}"
-            )
-        family[member] = [file]
-    return in_order(family)
+class Folder:
+    """The family whose members are the files of a folder. One file is a family with no key."""
+
+    key_names = None
+
+    def __init__(self, path: str) -> None:
+        self._family: Family = {}
+        if (paths := sketches_in(path)) is None:
+            self._family[Member()] = [SketchFile(path)]
+        elif not paths:
+            raise SketchError(f"{path}: the folder holds no sketches")
+        for file in paths or ():
+            if (member := member_at(file)) is None:
+                raise SketchError(
+                    f"{path} is no family of sketches, since it holds {files.split(file)[1]!r}: "
+                    f"name its files, as in {files.join(path, '*' + SUFFIX)}"
+                )
+            self._family[member] = [SketchFile(file)]
+
+    def members(self, keys: Collection[str] = ()) -> Family:
+        """All the members, in order."""
+        return in_order(self._family)
+
+    def windows(self) -> dict[Window, Part]:
+        """Each window, with one of its files."""
+        return {member.window: parts[0] for member, parts in self._family.items() if member.window}
 
 
 def delete_later_panes(path: str) -> None:
-    """Delete the parts that would be added to a member that is now whole.
+    """Delete the `pane=N` files beside a member's file, which now holds their events too.
 
-    Releases that wrote a file for each pane numbered them in a row, but for an empty one.
+    Earlier releases wrote them, numbered from 1. An empty pane left a gap of one number.
     """
     folder, name = files.split(path)
     stem = "" if name == Member().file_name else f"{name.removesuffix(SUFFIX)},"
@@ -97,61 +93,3 @@ def delete_later_panes(path: str) -> None:
             break
     for part in reversed(stale):  # A retry must still find those that are left.
         files.delete(part)
-
-
-def in_order(family: Family) -> Family:
-    """The same members, by key, window and pane."""
-    return dict(sorted(family.items(), key=lambda pair: pair[0].order()))
-
-
-def load_sum(paths: Iterable[str], *, overlay: bool = False) -> Sketch:
-    """Add stored sketches, holding two at a time."""
-    first, *others = paths
-    total = files.load(first)
-    for path in others:
-        total.merge(lined_up(total, files.load(path), first, path, overlay=overlay))
-    return total
-
-
-def lined_up(
-    one: Sketch, other: Sketch, path: str, other_path: str, *, overlay: bool = False
-) -> Sketch:
-    """`other`, once it is known to combine with `one`. With `overlay` it is moved in time first."""
-    try:
-        if overlay:
-            return other.moved_onto(one)
-        one.check_compatible(other)
-    except IncompatibleSketches as error:
-        if overlay and (lengths := _unequal_lengths(one, other)):
-            raise IncompatibleSketches(
-                f"{path} and {other_path} cannot be laid over one another: {lengths}"
-            ) from error
-        shifted = False
-        with contextlib.suppress(SketchError):
-            shifted = other.empty_copy().moved_onto(one) is not None
-        raise IncompatibleFiles(f"{path} and {other_path}: {error}", path, shifted) from error
-    return other
-
-
-def _unequal_lengths(one: Sketch, other: Sketch) -> str | None:
-    """What a change of the clocks does to two local days."""
-    for name, axis in one.domain.items():
-        theirs = other.domain.get(name)
-        if isinstance(axis, TimeAxis) and isinstance(theirs, TimeAxis):
-            first, second = (length_text(each.stop - each.start) for each in (axis, theirs))
-            if first != second:
-                return f"the axis {name!r} is {first} long in one, and {second} in the other"
-    return None
-
-
-class IncompatibleFiles(IncompatibleSketches):
-    """Two stored sketches cannot be combined.
-
-    Attributes:
-        first: The path of one.
-        shifted: Whether they differ only in where their time axes start.
-    """
-
-    def __init__(self, message: str, first: str = "", shifted: bool = False) -> None:
-        super().__init__(message)
-        self.first, self.shifted = first, shifted

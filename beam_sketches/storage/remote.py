@@ -1,8 +1,8 @@
-"""The file store's half for URLs. Importing it imports Beam, so `files` waits until it must."""
+"""File operations on URLs. This module imports Beam, so `files` imports it only for a URL."""
 
 import contextlib
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import BinaryIO
 
 from apache_beam.io.filesystem import CompressionTypes
@@ -46,11 +46,13 @@ def _hidden_beside(path: str) -> str:
     return f"{path.rpartition('/')[0]}/.{uuid.uuid4().hex}.tmp"
 
 
-def replace(path: str, data: bytes) -> None:
-    """Write a file under a hidden name, and then move it into place."""
+@contextlib.contextmanager
+def replacing(path: str) -> Iterator[BinaryIO]:
+    """Open a file under a hidden name, and move it to `path` if the block ends well."""
     draft = _hidden_beside(path)
     try:
-        _create(draft, data)
+        with FileSystems.create(draft, **_AS_STORED) as file:
+            yield file
         rename([draft], [path])
     except BaseException:
         with contextlib.suppress(OSError):

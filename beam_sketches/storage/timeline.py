@@ -21,7 +21,8 @@ from beam_sketches.sketches.answers.depth_queries import DEPTH_QUERIES, DepthQue
 from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES
 from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.storage import files, folders
+from beam_sketches.storage import files
+from beam_sketches.storage.parts import Family
 from beam_sketches.storage.windows import WindowShelf, shelf_at, shelf_of_family, shelf_of_sketches
 
 
@@ -75,7 +76,7 @@ class Timeline(DepthQueries):
             self._lay_out(shelf_of_sketches(sketches, key, along))
 
     @classmethod
-    def _of_family(cls, family: folders.Family, along: str | None = None) -> Self:
+    def _of_family(cls, family: Family, along: str | None = None) -> Self:
         timeline = cls.__new__(cls)
         timeline._lay_out(shelf_of_family(family, None, along))
         return timeline
@@ -227,7 +228,7 @@ class Timeline(DepthQueries):
         return Estimate(value, lower, upper, 1.0 if certain else confidence), cell
 
 
-def timeline_of(family: folders.Family, along: str | None = None) -> Timeline:
+def timeline_of(family: Family, along: str | None = None) -> Timeline:
     """The timeline of members that have been chosen already, and have one key."""
     return Timeline._of_family(family, along)
 

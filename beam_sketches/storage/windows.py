@@ -1,4 +1,4 @@
-"""The windows of one key, in order, with their sketches at hand or opened when asked for."""
+"""The windows that a `Timeline` asks, in order. Stored ones are read when first needed."""
 
 import contextlib
 import functools
@@ -13,11 +13,11 @@ from beam_sketches.model.axes import TimeAxis
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.keys import plain_key
 from beam_sketches.model.time.along import TimeSpan, following_axes, time_spans
-from beam_sketches.sketches import loading
 from beam_sketches.sketches.answers.range_queries import RangeSketch
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.storage import files, folders
+from beam_sketches.storage import folders, stored
 from beam_sketches.storage.families import Member, key_text
+from beam_sketches.storage.parts import Family, Part, load_sum
 
 _MOST_OPEN_BYTES = 2**27
 _SHOWN_KEYS = 10
@@ -27,7 +27,7 @@ _opening = threading.Lock()
 
 
 class WindowShelf:
-    """Windows that do not overlap. `like` is the domain of one of them, and `along` its time."""
+    """Windows that do not overlap. `like` is one's domain, and `along` names its time axis."""
 
     def __init__(
         self, like: Domain, along: str, windows: Iterable[tuple[TimeSpan, Callable[[], Sketch]]]
@@ -100,36 +100,43 @@ def shelf_of_sketches(given: Any, key: Any, along: str | None) -> WindowShelf:
 
 
 def shelf_at(path: str, key: Any, along: str | None) -> WindowShelf:
-    """The windows of a folder, or the one of a file."""
-    if (family := folders.members_of(path)) != {Member(): [path]}:
+    """The windows of one key in a folder, a table or a file."""
+    found = stored.open_family(path)
+    # Without that key, the others are listed so that the error can name them.
+    family = (key is not None and found.members([key_text(plain_key(key))])) or found.members()
+    if any(member.window for member in family):
         return shelf_of_family(family, key, along)
-    member = folders.member_at(path) or Member()
-    return shelf_of_sketches([(member.key, files.load(path))], key, along)
+    if Member() in family:  # One sketch, whose file may be named for its key.
+        name, parts = (folders.member_at(path) or Member()).key, family[Member()]
+    else:
+        name = _chosen_key([member.key for member in family], key)
+        parts = [part for member in family if member.key == name for part in family[member]]
+    return shelf_of_sketches([(name, load_sum(parts))], key, along)
 
 
-def shelf_of_family(family: folders.Family, key: Any, along: str | None) -> WindowShelf:
-    """Windows from the names of files. A window's panes add up."""
+def shelf_of_family(family: Family, key: Any, along: str | None) -> WindowShelf:
+    """The windows of one key among some stored members. A window's parts add up."""
     chosen = _chosen_key(list(dict.fromkeys(member.key for member in family)), key)
-    by_window: dict[Any, list[str]] = {}
-    for member, paths in family.items():
+    by_window: dict[Any, list[Part]] = {}
+    for member, parts in family.items():
         if member.key == chosen:
-            by_window.setdefault(member.window, []).extend(paths)
-    window, template = _first_template([(span, paths[0]) for span, paths in by_window.items()])
+            by_window.setdefault(member.window, []).extend(parts)
+    window, template = _first_template([(span, parts[0]) for span, parts in by_window.items()])
     names = following_axes([(template.domain, window)])
     if not names:
         raise SketchError(
             "these sketches have no time axis that follows their windows: build them along one"
         )
-    openers = [(span, functools.partial(folders.load_sum, p)) for span, p in by_window.items()]
+    openers = [(span, functools.partial(load_sum, p)) for span, p in by_window.items()]
     return WindowShelf(_with_sums(template).domain, _chosen_axis(names, along), openers)
 
 
-def _first_template(stored: Sequence[tuple[Any, str]]) -> tuple[Any, Sketch]:
-    """A window and its empty sketch. A damaged file fails only the queries that touch it."""
-    for window, path in stored:
-        with contextlib.suppress(CorruptSketch), files.open_file(path) as file:
-            return window, loading.template_in(file)
-    return stored[0][0], files.load(stored[0][1])
+def _first_template(parts: Sequence[tuple[Any, Part]]) -> tuple[Any, Sketch]:
+    """The first window whose part can be read, and an empty sketch like that part."""
+    for window, part in parts:
+        with contextlib.suppress(CorruptSketch):
+            return window, part.template()
+    return parts[0][0], parts[0][1].load()
 
 
 def _with_sums(sketch: Sketch) -> RangeSketch:

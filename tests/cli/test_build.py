@@ -14,7 +14,7 @@ import pyarrow.csv
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.storage import drafts, folders
+from beam_sketches.storage import drafts, stored
 from beam_sketches.transforms.beam_internals import LOCAL_RUNNER
 from beam_sketches.transforms.io import read_boxes
 
@@ -32,7 +32,7 @@ def small(command):
 
 
 def family(path):
-    return {member: bs.load(file) for member, (file,) in folders.members_of(path).items()}
+    return {member: part.load() for member, (part,) in stored.members_of(path).items()}
 
 
 def test_build_equals_the_library_and_says_what_it_did(command):

@@ -10,7 +10,7 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.cli import main
-from beam_sketches.storage import folders
+from beam_sketches.storage import stored
 
 START = datetime(2024, 3, 29, tzinfo=UTC)
 MINUTES = 5 * 1440
@@ -69,7 +69,7 @@ def test_answers_span_the_windows(command, calls, name):
 
 def test_an_open_end_is_the_whole_familys_and_a_given_one_is_not_clipped(command, calls):
     folder, depths = calls
-    days = len({member.window for member in folders.members_of(str(folder / "utc"))})
+    days = len({member.window for member in stored.members_of(str(folder / "utc"))})
     rows = command.rows("query", folder / "utc", "--key b --mean .. --mean 2024-03-01..=2024-04-09")
     assert values(rows) == pytest.approx(depths["b"].sum() / np.array([days, 40]) / 1440)
 

@@ -12,7 +12,7 @@ from beam_sketches.model.domain import Domain
 from beam_sketches.model.parameters import parse_seed, parse_size
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.loading import sketch_classes
-from beam_sketches.storage import files, folders
+from beam_sketches.storage import stored
 
 _DEFAULT_KIND = "wavelet"
 
@@ -71,8 +71,7 @@ def template_like(args: argparse.Namespace) -> Sketch:
     for name in ("sketch", "size", "epsilon", "delta", "seed", *DOMAIN_FLAGS, *_options()):
         if getattr(args, name) not in (None, []):
             raise UsageError(f"--like settles the sketch and its domain: leave out {_flag(name)}")
-    sketch: Sketch = files.load(next(iter(folders.members_of(args.like).values()))[0])
-    return sketch.empty_copy()
+    return stored.first_template(args.like)
 
 
 def template_maker(args: argparse.Namespace) -> Callable[[Domain], Sketch]:

@@ -28,8 +28,8 @@ from beam_sketches.model.units import cell_measure
 from beam_sketches.readers.names import list_columns
 from beam_sketches.sketches.answers.queries import HOTSPOTS, MEAN, QueryKind, Takes, box_query
 from beam_sketches.sketches.answers.result_rows import ESTIMATES, split_places
-from beam_sketches.storage import folders
 from beam_sketches.storage.families import Member
+from beam_sketches.storage.parts import SketchFile, lined_up
 
 if TYPE_CHECKING:
     from beam_sketches.cli.query.query_file import QueryFile
@@ -246,8 +246,11 @@ class Examiner:
         if member not in others.family:
             selection.check_same_parts([target.member, *others.family])
             return target.answerer.empty_copy()
-        other, paths = others.load(member), (self._args.sketch, others.family[member][0])
-        return folders.lined_up(target.answerer, other, *paths, overlay=self._args.overlay)
+        other, paths = (
+            others.load(member),
+            (SketchFile(self._args.sketch), others.family[member][0]),
+        )
+        return lined_up(target.answerer, other, *paths, overlay=self._args.overlay)
 
     def ask_file(self, target: QueryTarget) -> list[Row]:
         """The answers to `--queries`, if it was given."""

@@ -18,8 +18,8 @@ from beam_sketches.sketches.answers.difference import Difference, extent_of
 from beam_sketches.sketches.answers.queries import HOTSPOTS, RANGE_SUM, QueryKind, queries_of
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.loading import sketch_classes
-from beam_sketches.storage import folders
 from beam_sketches.storage.families import Member
+from beam_sketches.storage.parts import Family, template_among
 from beam_sketches.storage.timeline import timeline_of
 
 
@@ -106,11 +106,9 @@ class QueryTarget:
             )
 
 
-def spanning(
-    chosen: selection.Selection, key: Member, windows: folders.Family
-) -> QueryTarget | None:
+def spanning(chosen: selection.Selection, key: Member, windows: Family) -> QueryTarget | None:
     """One key's windows as one, or None if their kind of sketch has no sums to add up."""
-    empty = folders.template_among(paths[0] for paths in windows.values())
+    empty = template_among(paths[0] for paths in windows.values())
     if RANGE_SUM.method not in queries_of(empty):
         return None
     if selection.overlap(windows):

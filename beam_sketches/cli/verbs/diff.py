@@ -15,7 +15,6 @@ from beam_sketches.errors import SketchError
 from beam_sketches.sketches.answers.difference import subtract
 from beam_sketches.sketches.answers.queries import RANGE_SUM, measure_of, queries_of
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.storage.drafts import replacing
 from beam_sketches.storage.families import Member
 
 parse = query_flags.parse
@@ -23,7 +22,7 @@ parse = query_flags.parse
 
 def add_arguments(parser: Parser) -> None:
     parser.epilog = "Queries are asked of A - B. Without any, A, B and A - B are measured."
-    parser.add_argument("sketch", metavar="A", help="a file, or a family's folder")
+    parser.add_argument("sketch", metavar="A", help="a file, a folder or a table")
     parser.add_argument("second", metavar="B", help="the same")
     selection.add_output_path(parser, "also store A - B")
     add_answer_flags(parser)
@@ -34,24 +33,25 @@ def run(args: argparse.Namespace) -> None:
     members = sorted({*ours.family, *theirs.family} - {Member()}, key=Member.order) or [Member()]
     examiner, rows = Examiner(args, members), []
     with contextlib.ExitStack() as stack:
-        family = members != [Member()]
-        draft = args.output and stack.enter_context(replacing(args.output, family=family))
+        names = {side.key_names for side in (ours, theirs) if list(side.family) != [Member()]}
+        storing = selection.storing(args.output, members, names.pop() if len(names) == 1 else None)
+        store = args.output and stack.enter_context(storing)
         for member, one, other in selection.pair_up(ours, theirs):
             change = QueryTarget(
                 member, subtract(one, other), one.empty_copy(), ours.along or theirs.along
             )
-            if draft and not isinstance(change.answerer, Sketch):
+            if store and not isinstance(change.answerer, Sketch):
                 raise SketchError(
                     f"the difference of two {type(one).__name__}s can be asked but not stored: "
                     "leave out -o, or build with --sketch wavelet"
                 )
-            if draft:
-                draft.add(member, change.answerer)
+            if store:
+                store(member, change.answerer)
             if args.questions or args.queries:
                 rows += examiner.ask(change)
             else:
                 rows += _measure(examiner, change, one, other)
-        if not rows and not (draft or args.questions or args.queries):
+        if not rows and not (store or args.questions or args.queries):
             raise UsageError(f"ask something of A - B: {', '.join(change.flags)}")
         examiner.finish()
     if rows or args.questions:
@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _measure(examiner: Examiner, change: QueryTarget, one: Sketch, other: Sketch) -> list[Row]:
-    """The sizes of both sides and of their difference. Without a norm, their totals."""
+    """The norms of A, B and A - B, or their totals if this kind of sketch has no norm."""
     asked: list[Any] = [(query, None)] if (query := measure_of(change.answerer)) else []
     if not asked and RANGE_SUM.method in queries_of(change.answerer):
         asked = [(RANGE_SUM, ",".join([".."] * one.domain.ndim))]

@@ -16,26 +16,29 @@ from beam_sketches.cli.wording import describe_axes, for_people, plain_descripti
 from beam_sketches.model.parameters import format_size
 from beam_sketches.model.time.along import following_axes
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.storage import files, folders
+from beam_sketches.storage.parts import load_sum
+from beam_sketches.storage.stored import members_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("sketches", nargs="+", metavar="SKETCH", help="files, globs or families")
+    parser.add_argument(
+        "sketches", nargs="+", metavar="SKETCH", help="files, globs, folders or tables"
+    )
     add_output_flags(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     rows = []
     for path in selection.sketch_paths(args.sketches):
-        members, described = folders.members_of(path), ""
-        for member, (file,) in members.items():
-            sketch, place = files.load(file), selection.member_columns(member)
+        members, described = members_of(path), ""
+        for member, parts in members.items():
+            sketch, place, file = load_sum(parts), selection.member_columns(member), parts[0].path
             if args.output_format != "table":
                 rows.append({"file": file, **place, **_facts(sketch, args.output_format)})
                 continue
             along = next(iter(following_axes([(sketch.domain, member.window)])), None)
             if described != (described := _describe(sketch, along, alone=not place)):
-                count = f": a family of {len(members):,}" if file != path else ""
+                count = f": a family of {len(members):,}" if place else ""
                 print(f"{printable(path)}{count}\n{described}")
             if place:
                 place |= {"exact": sketch.is_exact}

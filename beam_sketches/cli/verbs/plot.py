@@ -20,8 +20,9 @@ from beam_sketches.errors import SketchError, with_article
 from beam_sketches.sketches.answers.difference import subtract
 from beam_sketches.sketches.answers.queries import RANGE_SUM, queries_of
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.storage import files, folders
+from beam_sketches.storage import files
 from beam_sketches.storage.families import Member
+from beam_sketches.storage.parts import load_sum
 from beam_sketches.storage.timeline import Timeline
 
 _FORMATS = ("png", "svg", "pdf")
@@ -32,7 +33,7 @@ _MOST_CURVES = 10
 def add_arguments(parser: Parser) -> None:
     parser.epilog = "One axis gives a curve for each key, and two give a heatmap."
     add = parser.add_argument
-    add("sketch", metavar="SKETCH", help="a file, or a family's folder")
+    add("sketch", metavar="SKETCH", help="a file, a folder or a table")
     add("--minus", metavar="SKETCH", help="draw the difference from this sketch")
     add("-o", "--output", required=True, help=f"a picture: {', '.join(_FORMATS)}")
     add("--within", metavar="BOX", help="the region to draw, written as for query")
@@ -84,9 +85,9 @@ def _subjects(args: argparse.Namespace) -> Iterator[QueryTarget]:
         if across := chosen.spans and spanning(chosen, key, windows):
             yield across
             continue
-        paths = [path for parts in windows.values() for path in parts]
-        paths = paths[:1] if chosen.spans else paths  # It cannot be drawn: one is enough to say so.
-        total = folders.load_sum(paths, overlay=args.overlay)
+        parts = [part for own in windows.values() for part in own]
+        parts = parts[:1] if chosen.spans else parts  # It cannot be drawn: one is enough to say so.
+        total = load_sum(parts, overlay=args.overlay)
         member = next(iter(windows)) if len(windows) == 1 else key
         yield QueryTarget(member, total, total.empty_copy(), chosen.along)
 
@@ -119,7 +120,7 @@ def _check_no_overlap(members: Iterable[Member], args: argparse.Namespace) -> No
 
 
 def _heaviest(targets: Iterator[QueryTarget], args: argparse.Namespace) -> list[QueryTarget]:
-    """As many keys as one picture can tell apart, unless the user has named them."""
+    """The keys to draw: those that the user named, or else the ten with the largest totals."""
     first = next(targets)
     if RANGE_SUM.method not in queries_of(first.empty):
         raise SketchError(

@@ -24,7 +24,7 @@ from beam_sketches.model.axes import TimeAxis
 from beam_sketches.model.keys import plain_key
 from beam_sketches.model.time.along import following_axes
 from beam_sketches.model.time.calendar import micros_of
-from beam_sketches.storage import drafts, families, files, folders
+from beam_sketches.storage import drafts, families, files, folders, parts
 from beam_sketches.transforms import graph, lineage
 from beam_sketches.transforms.beam_internals import get_note, set_note, with_strategy
 from beam_sketches.transforms.merge import panes
@@ -205,7 +205,7 @@ def _layout(found: list[_Stored]) -> tuple[WindowFn, str | None]:
     for stored in (found[0], found[-1]):
         with contextlib.suppress(CorruptSketch):  # The step that reads it will say so.
             window = (folders.member_at(stored.paths[0]) or families.Member()).window
-            ends.append((folders.template_among(stored.paths).domain, window))
+            ends.append((parts.template_among(map(parts.SketchFile, stored.paths)).domain, window))
     axes = (axis for domain, _ in ends for axis in domain.axes)
     zones = {axis.zone for axis in axes if isinstance(axis, TimeAxis) and axis.zone}
     spans = ((stored.key or "", stored.window) for stored in found if stored.window is not None)
@@ -216,7 +216,7 @@ def _load_in_window(stored: _Stored, windowed: bool) -> Iterator[WindowedValue]:
     if windowed != (stored.window is not None):
         fault = "has no window: leave out" if windowed else "has a window: give its WindowFn as"
         raise SketchError(f"{stored.paths[0]} {fault} ReadSketches' window=")
-    sketch = folders.load_sum(stored.paths)
+    sketch = parts.load_sum(map(parts.SketchFile, stored.paths))
     window = GlobalWindow()
     if stored.window is not None:
         window = IntervalWindow(*(Timestamp(micros=at) for at in stored.window))
