@@ -1,17 +1,25 @@
 """An answer with its error bar."""
 
+import itertools
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from statistics import NormalDist
-from typing import Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from beam_sketches.model.aliases import Numbers, Truths
 from beam_sketches.model.parameters import probability
+
+if TYPE_CHECKING:
+    import pandas
+
+ESTIMATE_COLUMNS = ("value", "lower", "upper", "confidence")
 
 _SHOWN = 6
 
@@ -22,6 +30,7 @@ class Estimate:
 
     The fields are floats for one query and arrays for many. An Estimate of many has a length,
     and can be indexed and iterated. Multiplying by a number scales the value and its interval.
+    `pandas.DataFrame(estimate)` has a row for each of many answers.
 
     Attributes:
         value: The best guess.
@@ -53,6 +62,31 @@ class Estimate:
         """
         inside = (self.lower <= np.asarray(truth)) & (np.asarray(truth) <= self.upper)
         return inside if np.ndim(inside) else bool(inside)
+
+    @property
+    def ndim(self) -> int:
+        """The dimensions of `value`: zero for one answer, which pandas then takes for a row."""
+        return np.ndim(self.value)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Lay the answers out as a table. Needs pandas.
+
+        Example:
+            >>> calls = bs.WaveletSketch(bs.Domain(minute=bs.IntAxis(0, 240))).update(60, 150)
+            >>> calls.heatmap(2).to_pandas()
+               minute_lo  minute_hi  value  lower  upper  confidence
+            0          0        120   0.50   0.50   0.50        0.95
+            1        120        240   0.25   0.25   0.25        0.95
+
+        Returns:
+            A row for each answer, with `value`, `lower`, `upper` and `confidence`. Before them a
+            heatmap or a curve has `AXIS_lo` and `AXIS_hi`, with times in UTC, and quantiles have
+            `share`.
+        """
+        return data_frame(self._rows())
+
+    def _rows(self) -> Iterable[dict[str, Any]]:
+        return (dict(zip(ESTIMATE_COLUMNS, each, strict=True)) for each in each_answer(self))
 
     def __mul__(self, factor: float) -> "Estimate":
         if not isinstance(factor, numbers.Real):
@@ -97,6 +131,47 @@ class Estimate:
         shape = " x ".join(map(str, self.value.shape))
         noun = "value" if self.value.size == 1 else "values"
         return f"Estimate({shape} {noun} at {level}: {'; '.join(shown + more)})"
+
+
+class LabelledEstimate(Estimate):
+    """An Estimate whose `_rows` also say what each answer is about, such as its period."""
+
+    # Makes `np.float64(2) * estimate` reach __rmul__, and not the rows below.
+    __array_ufunc__ = None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        """The values if numbers are asked for, and otherwise the rows.
+
+        This is the only way to give `pandas.DataFrame(estimate)` columns of our own: it asks for
+        an array, and makes a column of each field if the elements are dataclasses.
+        """
+        if dtype is not None and np.dtype(dtype) != object:
+            return np.array(self.value, dtype)
+        if not self.ndim:
+            return np.fromiter([self], object, 1).reshape(())
+        rows = list(map(_zoned, self._rows()))
+        fields = dict.fromkeys(rows[0] if rows else (), object)
+        # With no generated methods, a field may have any name, as an axis may.
+        plain = dataclass(init=False, repr=False, eq=False, match_args=False)
+        record: Any = plain(type("Answer", (SimpleNamespace,), {"__annotations__": fields}))
+        return np.fromiter((record(**row) for row in rows), object, len(rows))
+
+
+def each_answer(found: Estimate) -> Iterator[tuple[float, ...]]:
+    """The ESTIMATE_COLUMNS of each answer, in row-major order."""
+    parts = (np.ravel(part).tolist() for part in (found.value, found.lower, found.upper))
+    return zip(*parts, itertools.repeat(float(found.confidence)))
+
+
+def data_frame(rows: Iterable[dict[str, Any]]) -> "pandas.DataFrame":
+    """Rows of answers as a table, whose times know that they are in UTC."""
+    import pandas
+
+    return pandas.DataFrame(list(map(_zoned, rows)) or dict.fromkeys(ESTIMATE_COLUMNS, np.empty(0)))
+
+
+def _zoned(row: dict[str, Any]) -> dict[str, Any]:
+    return {n: v.replace(tzinfo=UTC) if type(v) is datetime else v for n, v in row.items()}
 
 
 def exactly(value: Numbers, confidence: float) -> Estimate:

@@ -2,15 +2,17 @@
 
 import base64
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 from beam_sketches.errors import CorruptSketch, IncompatibleSketches, SketchError
 from beam_sketches.model.time.along import time_spans
 from beam_sketches.sketches.answers.queries import query_of
 from beam_sketches.sketches.answers.range_queries import RangeSketch
-from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.base import Sketch, origin_of
 from beam_sketches.sketches.loading import from_bytes
+from beam_sketches.sketches.tally import count_once
 from beam_sketches.storage.timeline import Timeline
 
 Stored: TypeAlias = bytes | bytearray | str
@@ -29,14 +31,33 @@ def read_sketch(value: object) -> Sketch:
 
 
 def sum_by_window(stored: Iterable[Stored | None]) -> list[Sketch]:
-    """One sketch for each stretch of time: the sum of those given for it. NULLs are passed over."""
-    sums: dict[Any, Sketch] = {}
-    for sketch in (read_sketch(value) for value in stored if value is not None):
-        if (
-            total := sums.setdefault(tuple(time_spans(sketch.domain).values()), sketch)
-        ) is not sketch:
-            total.merge(sketch)
-    return list(sums.values())
+    """One sketch for each stretch of time: the sum of those given for it.
+
+    NULLs are passed over, and so is an accumulating pane that a later one replaces.
+    """
+    values = [value for value in stored if value is not None]
+    if len(values) == 1:
+        return [read_sketch(values[0])]
+    return count_once(_never_overlapping(map(read_sketch, values)))
+
+
+def _never_overlapping(sketches: Iterable[Sketch]) -> Iterator[Sketch]:
+    """Pass sketches on, and then refuse them if their records show windows that overlap.
+
+    A pipeline would count only the windows that lie end to end. Here a WHERE clause may have
+    dropped some of those, and the answer would lack their events in silence.
+    """
+    series: dict[tuple[int, bytes], set[tuple[int, int]]] = {}
+    for sketch in sketches:
+        if (origin := origin_of(sketch)) and origin.period and origin.window:
+            series.setdefault((origin.build, origin.key), set()).add(origin.window)
+        yield sketch
+    for windows in series.values():
+        if any(later[0] < earlier[1] for earlier, later in pairwise(sorted(windows))):
+            raise SketchError(
+                "these sketches' windows overlap, so events would count twice: group by the "
+                "window too, or keep only windows that lie end to end"
+            )
 
 
 def merge_stored(stored: Iterable[Stored | None], list_form: str) -> bytes | None:

@@ -1,13 +1,17 @@
 """Where along an axis a share of a box's mass is reached, from estimates of range sums."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.aliases import Corners, Numbers
-from beam_sketches.model.estimate import Estimate, jointly
+from beam_sketches.model.estimate import Estimate, data_frame, jointly
+from beam_sketches.sketches.answers.result_rows import PLACES
+
+if TYPE_CHECKING:
+    import pandas
 
 _VALUE, _EARLIEST, _LATEST = range(3)
 
@@ -29,6 +33,14 @@ class Quantiles(NamedTuple):
     lower: Corners
     upper: Corners
     confidence: float
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Lay the places out as a table. Needs pandas.
+
+        Returns:
+            A row for each share, with `share`, `value`, `lower`, `upper` and `confidence`.
+        """
+        return data_frame(PLACES.rows(self))
 
 
 def quantile_cells(

@@ -12,10 +12,11 @@ from beam_sketches.model.aliases import Corners
 from beam_sketches.model.axes import MAX_CELLS
 from beam_sketches.model.coordinates import Column
 from beam_sketches.model.domain import Domain, user_corner
-from beam_sketches.model.estimate import Estimate
+from beam_sketches.model.estimate import Estimate, LabelledEstimate
 from beam_sketches.model.parameters import whole_number
 from beam_sketches.model.placement import place_queries
 from beam_sketches.sketches.answers.peaks import corners_between
+from beam_sketches.sketches.answers.result_rows import PIXELS, Row, split_places
 from beam_sketches.sketches.core import rounding
 
 Result = TypeVar("Result")
@@ -45,14 +46,21 @@ RangeSums: TypeAlias = Callable[[Ints, Ints], Estimate]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Heatmap(Estimate):
+class Heatmap(LabelledEstimate):
     """Mean depths, as an Estimate of arrays with one dimension an axis.
 
     Attributes:
         edges: By axis: where each pixel begins and the last one ends, in the user's units.
+        names: The axes' names.
     """
 
     edges: tuple[Column, ...] = ()
+    names: tuple[str, ...] = ()
+
+    def _rows(self) -> Iterable[Row]:
+        axes = dict.fromkeys(self.names or (f"axis{index}" for index in range(self.ndim)))
+        level = {"confidence": self.confidence}
+        return (split_places(row, axes) | level for row in PIXELS.rows(self))
 
 
 class Hotspot(NamedTuple):
@@ -185,7 +193,7 @@ def heatmap(
     means = np.stack([sums.value, sums.lower, sums.upper]) / volumes(lo, hi)
     value, lower, upper = means.reshape(3, *(len(cuts) - 1 for cuts in edges))
     in_units = tuple(axis.edges(cuts) for axis, cuts in zip(domain.axes, edges, strict=True))
-    return Heatmap(value, lower, upper, sums.confidence, in_units)
+    return Heatmap(value, lower, upper, sums.confidence, in_units, domain.names)
 
 
 def tiling(

@@ -1,4 +1,4 @@
-"""The one path from a query's result to rows, for Beam, YAML, SQL and the command.
+"""The one path from a query's result to rows, for Beam, YAML, SQL, pandas and the command.
 
 Each query declares its `Layout`. A row has the layout's own columns, such as the place of a peak,
 and then `value`, `lower`, `upper` and `confidence`. In Beam a place is one field. Elsewhere it is
@@ -6,19 +6,17 @@ a column for each axis, which `split_places` makes.
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from beam_sketches.model.axes import Axis, CategoryAxis, FloatAxis, TimeAxis
-from beam_sketches.model.domain import Domain
-from beam_sketches.model.estimate import Estimate
+from beam_sketches.model.estimate import ESTIMATE_COLUMNS as ESTIMATE_COLUMNS
+from beam_sketches.model.estimate import each_answer
 
 Row = dict[str, Any]
-
-ESTIMATE_COLUMNS = ("value", "lower", "upper", "confidence")
 
 AXIS_SUFFIXES = {"at": "at", "cell": "at", "lo": "lo", "hi": "hi", "levels": "level"}
 """The columns that hold a value for each axis, and how each one's split columns end."""
@@ -45,13 +43,8 @@ class Layout(NamedTuple):
         return (dict(zip(names, values, strict=False)) for values in self.split(result))
 
 
-def _estimates(found: Estimate) -> Iterator[tuple[Any, ...]]:
-    parts = (np.ravel(part).tolist() for part in (found.value, found.lower, found.upper))
-    return zip(*parts, itertools.repeat(float(found.confidence)))
-
-
 def _peak(peak: Any) -> Iterator[tuple[Any, ...]]:
-    yield peak.at, *next(_estimates(peak.estimate))
+    yield peak.at, *next(each_answer(peak.estimate))
 
 
 def _places(found: Any) -> Iterator[tuple[Any, ...]]:
@@ -60,13 +53,13 @@ def _places(found: Any) -> Iterator[tuple[Any, ...]]:
 
 
 def _shares(found: Any) -> Iterator[tuple[Any, ...]]:
-    rows = zip(np.ravel(found.shares).tolist(), _estimates(found), strict=True)
+    rows = zip(np.ravel(found.shares).tolist(), each_answer(found), strict=True)
     return ((share, *estimate) for share, estimate in rows)
 
 
 def _pixels(heatmap: Any) -> Iterator[tuple[Any, ...]]:
     sides = (itertools.pairwise(edges.tolist()) for edges in heatmap.edges)
-    for pixel, estimate in zip(itertools.product(*sides), _estimates(heatmap), strict=True):
+    for pixel, estimate in zip(itertools.product(*sides), each_answer(heatmap), strict=True):
         yield *(zip(*pixel, strict=True) if len(pixel) > 1 else pixel[0]), *estimate
 
 
@@ -75,19 +68,19 @@ def _buckets(histogram: Any) -> Iterator[tuple[Any, ...]]:
 
 
 def _regions(found: Any) -> Iterator[tuple[Any, ...]]:
-    return ((each.lo, each.hi, *next(_estimates(each.estimate))) for each in found)
+    return ((each.lo, each.hi, *next(each_answer(each.estimate))) for each in found)
 
 
 def _cells(found: Any) -> Iterator[tuple[Any, ...]]:
-    return ((each.cell, *next(_estimates(each.estimate))) for each in found)
+    return ((each.cell, *next(each_answer(each.estimate))) for each in found)
 
 
 def _wavelets(synopsis: Any) -> Iterator[tuple[Any, ...]]:
     for each in synopsis.coefficients:
-        yield each.lo, each.hi, list(each.levels), *next(_estimates(each.estimate))
+        yield each.lo, each.hi, list(each.levels), *next(each_answer(each.estimate))
 
 
-ESTIMATES = Layout((), _estimates)
+ESTIMATES = Layout((), each_answer)
 ONE_PLACE = Layout(("at",), _peak)
 PLACES = Layout(("share",), _places, on_axis=True)
 SHARES = Layout(("share",), _shares)
@@ -98,7 +91,7 @@ CELLS = Layout(("cell",), _cells, searched=True)
 WAVELETS = Layout(("lo", "hi", "levels"), _wavelets, searched=True)
 
 
-def split_places(row: Row, domain: Domain) -> Row:
+def split_places(row: Row, domain: Mapping[str, Axis | None]) -> Row:
     """A row with a column for each axis of a place, and no `confidence`, which was asked for."""
     flat = {}
     places = {column: row[column] for column in row if column in AXIS_SUFFIXES}

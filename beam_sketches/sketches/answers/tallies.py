@@ -4,7 +4,7 @@ A summary does not know the true tally, so it gives three: its best guess, one t
 and one that is too deep. Tallies hold no places, so those of two boxes can simply be joined.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +12,8 @@ import numpy as np
 
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.aliases import Numbers
-from beam_sketches.model.estimate import Estimate
+from beam_sketches.model.estimate import Estimate, LabelledEstimate
+from beam_sketches.sketches.answers.result_rows import SHARES, Row
 from beam_sketches.sketches.core import rounding
 
 _RANK_GROUPS = 12
@@ -104,10 +105,13 @@ class Tallies(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DepthQuantiles(Estimate):
+class DepthQuantiles(LabelledEstimate):
     """An Estimate that remembers which shares were asked, for its rows."""
 
     shares: Numbers = ()
+
+    def _rows(self) -> Iterable[Row]:
+        return SHARES.rows(self)
 
     def __eq__(self, other: object) -> bool:
         return Estimate(*_parts(self), self.confidence).__eq__(other)
