@@ -13,6 +13,7 @@ from beam_sketches.model.boxes import Boxes, CellBoxes
 from beam_sketches.model.coordinates import Column, Mask, Reading, as_array, read_floats
 from beam_sketches.model.corners import split_columns
 from beam_sketches.model.domain import Domain
+from beam_sketches.model.left_out_labels import widen_to_every_label, with_every_label
 
 MAX_WEIGHT = 1e50
 """Keeps the square of a weight times the largest volume inside float64."""
@@ -273,8 +274,13 @@ class Queries(NamedTuple):
 
 
 def place_queries(domain: Domain, lo: Any, hi: Any = None) -> Queries:
-    """Check queries and clip them to the domain. Without `hi` they are single cells."""
+    """Check queries and clip them to the domain. Without `hi` they are single cells.
+
+    An axis of labels that the corners leave out is covered whole.
+    """
     if (one := place_one(domain, lo, hi, clip=True)) is not None:
         return Queries(np.array([one[0]], np.int64), np.array([one[1]], np.int64), True)
+    lo, hi = with_every_label(lo, domain), with_every_label(hi, domain)
     placed = Placement(domain, Boxes(lo, hi), clip=True, allow_infinite=True).checked()
+    widen_to_every_label(placed.boxes, lo, domain)
     return Queries(placed.boxes.lo, placed.boxes.hi, placed.single)

@@ -1,16 +1,18 @@
 """Answers across the sketches of many windows, as if they were one sketch of all time."""
 
+import copy
 import math
 import os
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
 from beam_sketches.kernels.arrays import Ints
 from beam_sketches.model.aliases import Corners, FilePath, Key
 from beam_sketches.model.axes import TimeAxis
+from beam_sketches.model.coordinates import Mask
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.estimate import Estimate, exactly, jointly
 from beam_sketches.model.parameters import probability
@@ -18,7 +20,7 @@ from beam_sketches.model.time.along import endless, time_axis
 from beam_sketches.model.time.periods import period_edges
 from beam_sketches.sketches.answers import regions
 from beam_sketches.sketches.answers.depth_queries import DEPTH_QUERIES, DepthQueries
-from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES
+from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeQueries
 from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files
@@ -33,6 +35,16 @@ class _Part(NamedTuple):
     rows: Ints
     lo: Ints
     hi: Ints
+
+
+class _LabelsAdded(NamedTuple):
+    """A shelf whose windows open with the labels of some axes added up."""
+
+    shelf: WindowShelf
+    axes: Mask
+
+    def open(self, window: int) -> RangeQueries:
+        return self.shelf.open(window)._labels_added(self.axes)
 
 
 class Timeline(DepthQueries):
@@ -135,7 +147,7 @@ class Timeline(DepthQueries):
         sums = self._sums(starts, ends, confidence, nonnegative)
         value, lower, upper = _stacked(sums) / np.diff(cuts)
         edges = (axis.edges(cuts),)
-        return regions.Heatmap(value, lower, upper, sums.confidence, edges)
+        return regions.Heatmap(value, lower, upper, sums.confidence, edges, (self.along,))
 
     def __len__(self) -> int:
         return len(self._starts)
@@ -193,6 +205,11 @@ class Timeline(DepthQueries):
                     again = self._shelf.open(part.window)._sums(*asked)
                 totals[:, part.rows[alike]] += _stacked(again)
         return Estimate(totals[0], totals[1], totals[2], 1.0 if levels == {1.0} else confidence)
+
+    def _labels_added(self, axes: Mask) -> "Timeline":
+        added: Any = copy.copy(self)
+        added._shelf = _LabelsAdded(self._shelf, axes)
+        return cast(Timeline, added)
 
     def _may_be_negative(self, lo: Ints, hi: Ints) -> bool:
         return any(

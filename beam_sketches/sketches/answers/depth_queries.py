@@ -10,7 +10,6 @@ import numpy as np
 from beam_sketches.errors import SketchError
 from beam_sketches.kernels.arrays import Ints
 from beam_sketches.model.aliases import Corners
-from beam_sketches.model.axes import CategoryAxis
 from beam_sketches.model.domain import require_order
 from beam_sketches.model.estimate import Estimate
 from beam_sketches.model.parameters import flag, probability
@@ -87,16 +86,10 @@ class DepthQueries(RangeQueries):
 
         Raises:
             InvalidEvent: A corner does not fit the axes, or the box's ends are reversed.
-            SketchError: An option is not valid, the box spans several labels, or it has several
-                axes and too many cells to estimate.
+            SketchError: An option is not valid, or the box has several axes and too many cells to
+                estimate.
         """
         shares, (first, end) = checked_shares(q), self._one_box("depth_quantiles", lo, hi)
-        for (name, axis), side in zip(self.domain.items(), end - first, strict=True):
-            if isinstance(axis, CategoryAxis) and side > 1:
-                raise SketchError(
-                    f"depth_quantiles needs one label on the axis {name!r}: a sketch does not "
-                    "know how many labels there are, so it cannot take a share of their cells"
-                )
         return self._checked_tallies(first, end, confidence, nonnegative).quantiles(shares)
 
     def volume_above(
@@ -144,7 +137,8 @@ class DepthQueries(RangeQueries):
         confidence = probability("confidence", confidence)
         nonnegative = None if nonnegative is None else flag("nonnegative", nonnegative)
         if (lo < hi).all():
-            return self._tallies(lo, hi, confidence, nonnegative)
+            asked, lo, hi = self._depths_in(lo, hi)
+            return asked._tallies(lo, hi, confidence, nonnegative)
         return Tallies.exact(np.zeros(1), np.zeros(1), confidence)
 
     def heatmap(

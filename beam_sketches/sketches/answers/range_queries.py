@@ -10,8 +10,10 @@ from beam_sketches.errors import SketchError
 from beam_sketches.kernels.arrays import Ints
 from beam_sketches.model.aliases import Corners
 from beam_sketches.model.axes import CategoryAxis
+from beam_sketches.model.coordinates import Mask
 from beam_sketches.model.domain import Domain, user_corner
 from beam_sketches.model.estimate import Estimate, exactly, jointly
+from beam_sketches.model.left_out_labels import label_axes, under_first_label
 from beam_sketches.model.parameters import flag, probability
 from beam_sketches.model.placement import Queries, place_queries
 from beam_sketches.model.units import cell_measure
@@ -66,6 +68,16 @@ class RangeQueries:
         """Whether a depth in one (d,) box may be."""
         raise NotImplementedError
 
+    def _labels_added(self, axes: Mask) -> "RangeQueries":
+        """The same stream with the labels of these axes added up, under the label in cell zero."""
+        return _LabelSums(self, axes)
+
+    def _depths_in(self, lo: Ints, hi: Ints) -> tuple["RangeQueries", Ints, Ints]:
+        """What to ask about one (d,) box's depths, and where: those of several labels add up."""
+        if not (axes := label_axes(self.domain) & (hi - lo > 1)).any():
+            return self, lo, hi
+        return self._labels_added(axes), np.where(axes, 0, lo), np.where(axes, 1, hi)
+
     def _frame(self) -> Domain:
         """The domain whose cells the methods above count."""
         return self.domain
@@ -88,7 +100,8 @@ class RangeQueries:
             Estimate(1.5 in [1.5, 1.5] at 95%)
 
         Args:
-            lo: One lower corner, or many. Boxes are clipped to the domain.
+            lo: One lower corner, or many. Boxes are clipped to the domain. An axis of labels that
+                is left out, as in `{"minute": 60}`, is summed over, here and in other queries.
             hi: The upper corners, which are not themselves covered. None asks for the single
                 cell at each `lo`, and is no open end.
             confidence: The probability that an interval holds the truth.
@@ -136,7 +149,8 @@ class RangeQueries:
         """
         first, end, single = self._boxes(lo, hi)
         sums = self._sums(first, end, confidence, nonnegative)
-        cells = np.maximum((end - first).prod(axis=1, dtype=np.float64), 1)
+        sides = (end - first)[:, ~label_axes(self.domain)]
+        cells = np.maximum(sides.prod(axis=1, dtype=np.float64), 1)
         means = Estimate(
             sums.value / cells, sums.lower / cells, sums.upper / cells, sums.confidence
         )
@@ -152,13 +166,18 @@ class RangeQueries:
     ) -> Peak:
         """Find the greatest depth in one box: on a time axis, the most at once, and when.
 
+        An event covers every cell that it touches, so coarse cells inflate a peak: three calls one
+        after another in the same minute read as three at once. To avoid that, give the axis a
+        `step` as fine as the events' times, such as a second.
+
         Example:
             >>> sketch = bs.WaveletSketch(bs.Domain(minute=bs.IntAxis(0, 1440)))
             >>> sketch.update([60, 90], [120, 100]).peak(0, 720)
             Peak(at=90, estimate=Estimate(2 in [2, 2] at 95%))
 
         Args:
-            lo: The lower corner. Without corners, the whole domain.
+            lo: The lower corner. Without corners, the whole domain, in which each label has its
+                own cells. Corners that leave an axis of labels out ask for the peak of their sum.
             hi: The upper corner.
             confidence: The probability that the interval holds the greatest depth.
             nonnegative: As for `range_sum`.
@@ -174,7 +193,8 @@ class RangeQueries:
         first, end = self._one_box("peak", lo, hi)
         if not (first < end).all():
             return Peak(None, exactly(0.0, confidence))
-        depth, cell = self._peak(first, end, probability("confidence", confidence), nonnegative)
+        asked, *box = (self, first, end) if lo is None else self._depths_in(first, end)
+        depth, cell = asked._peak(*box, probability("confidence", confidence), nonnegative)
         return Peak(user_corner(self._frame(), cell), depth)
 
     def quantiles(
@@ -243,6 +263,29 @@ class RangeQueries:
         return first[0], end[0]
 
 
+class _LabelSums(RangeQueries):
+    """Labels added up where the events are gone: each depth is a range sum over all of them."""
+
+    def __init__(self, labelled: RangeQueries, axes: Mask) -> None:
+        self._labelled, self._axes = labelled, axes
+
+    def _sums(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Estimate:
+        return self._labelled._sums(lo, self._widened(hi), confidence, nonnegative)
+
+    def _peak(
+        self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None
+    ) -> tuple[Estimate, Ints]:
+        sums = functools.partial(self._sums, nonnegative=nonnegative)
+        if nonnegative is None:
+            nonnegative = not self._labelled._may_be_negative(lo, self._widened(hi))
+        return estimate_peak(
+            sums, lo, hi, confidence, nonnegative=nonnegative, ceiling=lambda _: math.inf
+        )
+
+    def _widened(self, hi: Ints) -> Ints:
+        return np.where(self._axes, self._labelled.domain.shape, hi)
+
+
 class RangeSketch(Sketch, RangeQueries):
     """A sketch with range sums. A subclass writes `_cell_sums`; held events answer first."""
 
@@ -262,6 +305,14 @@ class RangeSketch(Sketch, RangeQueries):
 
     def _may_be_negative(self, lo: Ints, hi: Ints) -> bool:
         return self._signed if (exact := self._exact()) is None else exact.signed
+
+    def _labels_added(self, axes: Mask) -> RangeQueries:
+        if (events := self._contents.exact_events()) is None:
+            return super()._labels_added(axes)
+        return self._derived(
+            ("labels added", *axes.tolist()),
+            lambda: self.empty_copy().update(under_first_label(events, axes)),
+        )
 
     def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
         if (exact := self._exact()) is not None and (runs := exact.runs(lo, hi)) is not None:

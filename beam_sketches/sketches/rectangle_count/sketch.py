@@ -134,6 +134,11 @@ class RectangleCountSketch(Sketch):
         queries = place_queries(self.domain, cell)
         if (exact := self._exact()) is not None:
             answers = exactly(exact.range_sums(queries.lo, queries.hi), confidence)
+        elif (queries.hi - queries.lo > 1).any():
+            raise SketchError(
+                "a RectangleCountSketch cannot sum over labels once it has given up its events: "
+                "name a label on each axis"
+            )
         else:
             answers = self._depths(queries.lo, queries.nonempty(), confidence)
         return answers[0] if queries.single else answers

@@ -21,6 +21,7 @@ from beam_sketches.model.columns import column_names, read_field
 from beam_sketches.model.corners import in_axis_order
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.estimate import Estimate
+from beam_sketches.model.left_out_labels import EVERY_LABEL, with_every_label
 from beam_sketches.model.placement import place_queries
 from beam_sketches.model.time.periods import check_period, period_edges
 from beam_sketches.model.units import cell_measure
@@ -137,6 +138,8 @@ def _plain_id(query_id: Any) -> Any:
 
 def _corner(corner: Any, domain: Domain, query_id: Any, may_be_open: bool) -> tuple[Any, ...]:
     corner = in_axis_order(corner, domain.names)
+    if not (isinstance(corner, Mapping) and may_be_open):
+        corner = with_every_label(corner, domain)
     named = isinstance(corner, Mapping) and set(corner) <= set(domain.names)
     if named and (may_be_open or len(corner) == domain.ndim):
         corner = [corner.get(name, Open.END) for name in domain.names]
@@ -248,7 +251,7 @@ def _end(question: Question, value: Any, side: int, name: str, axis: Axis, windo
     if not isinstance(value, Open):
         return value
     if isinstance(axis, CategoryAxis):
-        raise InvalidEvent(f"the query {question.id!r} must name a label on the axis {name!r}")
+        return EVERY_LABEL
     return axis.edges(side * axis.cells).item()
 
 

@@ -79,8 +79,6 @@ def test_what_does_not_fit_the_axes_is_refused_while_the_graph_is_built(pipeline
         days_of(p),
         p | "plain" >> (beam.Create([bs.Box(1, 2)]) | bs.BuildSketch.Globally(TEMPLATE)),
     )
-    sites = bs.WaveletSketch(bs.Domain(site=bs.CategoryAxis(64)))
-    labelled = p | "sites" >> (beam.Create([bs.Box("a")]) | bs.BuildSketch.Globally(sites))
     mistakes = [
         ("whole number of the axis's steps", days, {"every": 90}),
         ("one time axis", plain, {"every": 60}),
@@ -89,7 +87,6 @@ def test_what_does_not_fit_the_axes_is_refused_while_the_graph_is_built(pipeline
         ("in the query 0", plain, {"queries": [(HOUR, 2 * HOUR)]}),
         ("reversed", days, {"queries": [(2 * HOUR, HOUR)]}),
         ("one value for each of the axes", days, {"queries": [({"time": HOUR}, {})]}),
-        ("must name a label", labelled, {}),
     ]
     for number, (message, source, options) in enumerate(mistakes):
         with pytest.raises(bs.SketchError, match=message):
