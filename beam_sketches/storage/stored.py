@@ -53,7 +53,7 @@ def first_template(path: str) -> Sketch:
 
 
 def table_files(path: str) -> list[str]:
-    """The files of the table that a file, a folder or a glob names. None if it is no table."""
+    """The files of the table that a file, a folder or a glob names. Empty if it is no table."""
     if path == "-" or (path.endswith(SUFFIX) and not os.path.isdir(path)):
         return []
     if re.search(r"[*?[]", path) and not os.path.lexists(path):
@@ -88,7 +88,8 @@ def table_files(path: str) -> list[str]:
 
 def _is_empty_shard(path: str) -> bool:
     """A sink of text leaves an empty file where a shard had no rows."""
-    if path == "-" or path.endswith((SUFFIX, ".parquet")) or files.list_folder(path) is not None:
+    is_file = files.exists(path) if files.is_url(path) else os.path.isfile(path)
+    if not is_file or path.endswith(SUFFIX):
         return False
     with files.open_file(path) as file:
         return not file.read(1)
@@ -100,5 +101,7 @@ def _is_table_file(path: str) -> bool:
 
 
 def _holds_rows(path: str) -> bool:
+    if not (files.is_url(path) or os.path.isfile(path)):  # Peeking into a pipe would spoil it.
+        return False
     with files.open_file(path) as file:
         return file.read(4).startswith((b"PAR1", b"{"))

@@ -43,11 +43,11 @@ _JSON_BLOCK_BYTES = 2**20
 
 
 class Row(NamedTuple):
-    """A part that is a row of a table. It is at `index` in the block `block` of its file."""
+    """A part that is a row of a table. It is at `offset` in the block `block` of its file."""
 
     file: "TableFile"
     block: int
-    index: int  # type: ignore[assignment]
+    offset: int
     key: tuple[Any, ...]
     window: Window | None
 
@@ -149,7 +149,7 @@ class TableFile:
         if self._newer_rows is None:
             with contextlib.suppress(_Replaced):
                 read = functools.partial(self._read_block, row.block)
-                return _cache.get((self._id, row.block), read)[row.index]
+                return _cache.get((self._id, row.block), read)[row.offset]
             blocks = open_table_file(self.path).blocks() if self.key_types is not None else ()
             self._newer_rows = {(new.key, new.window): new for block in blocks for new in block}
         if (newer := self._newer_rows.get((row.key, row.window))) is None:

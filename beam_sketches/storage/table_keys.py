@@ -65,9 +65,8 @@ class NamedKey(str):
 
     def __eq__(self, other: object) -> bool:
         # A null and an empty string have the same text, but are different keys.
-        if isinstance(other, NamedKey) and self._nulls() != other._nulls():
-            return False
-        return str.__eq__(self, other)
+        alike = str.__eq__(self, other) is True
+        return alike and (not isinstance(other, NamedKey) or self._nulls() == other._nulls())
 
     def __ne__(self, other: object) -> bool:
         return not self == other
@@ -90,6 +89,8 @@ class NamedKey(str):
 
 def text_of(parts: tuple[Any, ...]) -> str:
     """The text of the key that has these parts."""
+    if len(parts) == 1 and type(parts[0]) is str:
+        return parts[0]
     return key_text(plain_key(parts[0] if len(parts) == 1 else parts))
 
 

@@ -28,7 +28,7 @@ _ROW_OVERHEAD_BYTES = 400
 """Roughly what Python's objects add to a row in memory."""
 
 _TIME = pa.timestamp("us", "UTC")
-_ARROW_TYPES = {
+_ARROW_TYPES: dict[type | None, Any] = {
     None: pa.string(),
     str: pa.string(),
     bool: pa.bool_(),

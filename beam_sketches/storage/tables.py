@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from beam_sketches.errors import IncompatibleSketches, SketchError
+from beam_sketches.model.origin import Origin
 from beam_sketches.sketches.base import Sketch, origin_of, set_origin
 from beam_sketches.sketches.tally import Tally
 from beam_sketches.storage.families import Member
@@ -37,7 +38,8 @@ class Panes(NamedTuple):
         """Their sum, in which an accumulating pane replaces those before it."""
         if len(self.rows) == 1:
             return self.rows[0].load()
-        tally, origins = Tally(), []
+        tally = Tally()
+        origins: list[Origin] = []
         try:
             for row in self.rows:
                 tally.add(sketch := row.load())

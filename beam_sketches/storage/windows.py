@@ -65,9 +65,11 @@ class WindowShelf:
 
     def checked(self, sketch: Sketch, window: int) -> RangeSketch:
         """Refuse a sketch that is not like the others, or not of this window."""
-        span = self.spans[window]
-        expected = Domain(**{**self.like, self.along: TimeAxis(*span, self.axis.step)})
-        if sketch.domain != expected:
+        span, step, axis = self.spans[window], self.axis.step, sketch.domain.get(self.along)
+        # Making a Domain to compare with would cost more than a small sketch's query.
+        fits = isinstance(axis, TimeAxis) and (axis.start, axis.stop, axis.step) == (*span, step)
+        if not fits or [*{**sketch.domain, self.along: self.axis}.items()] != [*self.like.items()]:
+            expected = Domain(**{**self.like, self.along: TimeAxis(*span, step)})
             raise IncompatibleSketches(
                 f"the sketch of the window {_show(span)} is on {sketch.domain}, not {expected}"
             )

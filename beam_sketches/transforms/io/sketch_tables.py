@@ -13,7 +13,7 @@ import itertools
 import pickle
 import time
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -41,22 +41,30 @@ from beam_sketches.transforms.windowing import windows
 _PACK_BYTES = 2**23
 _LENGTH_BYTES = 8
 
-_Versioned = tuple[tuple[int, int], tuple[Any, ...]]
-"""A row's version and its fields. Of two rows with one key and window, the later version stands."""
+_Entry = tuple[Any, ...]
+"""The three fields of a `TableRow`. A stream adds the original key, the pane and the time.
+
+Of two entries that came with one key, the later stands. Keys that only their columns' types make
+equal, such as 7 and "7" in a column of text, are added up.
+"""
 
 _Pack = tuple[bytes, bytes]
 """The pickled types of some rows' keys, and the compressed rows."""
 
 
-def _packed(rows: Sequence[_Versioned]) -> bytes:
+def _packed(rows: Sequence[_Entry]) -> bytes:
     """Only builtin types are pickled, so a job's state outlives any change to this package."""
     data = pickle.dumps(rows, protocol=5)
     return len(data).to_bytes(_LENGTH_BYTES) + bytes(pa.compress(data, "lz4", asbytes=True))
 
 
-def _unpacked(pack: bytes) -> list[_Versioned]:
+def _unpacked(pack: bytes) -> list[_Entry]:
     length = int.from_bytes(pack[:_LENGTH_BYTES])
     return list(pickle.loads(pa.decompress(pack[_LENGTH_BYTES:], length, "lz4")))
+
+
+def _row(entry: _Entry) -> TableRow:
+    return TableRow(*entry[:3])
 
 
 def _bounds(window: Any) -> Window | None:
@@ -69,6 +77,8 @@ def _bounds(window: Any) -> Window | None:
 
 def _key_parts(keys: KeyTypes | None, keyed: bool, key: Any) -> tuple[Any, ...]:
     """A key's value in each of the columns `keys`, or in the one column that is the default."""
+    if type(key) is str and keys is not None and [*keys.values()] in ([None], [str]):
+        return (key,)  # The commonest case, quickly.
     if isinstance(key, beam.Row):
         named, key = key.as_dict(), tuple(key)
     else:
@@ -98,7 +108,7 @@ class _PackFn(beam.DoFn):
         self._one_file = bounded and sessions
 
     def start_bundle(self) -> None:
-        self._waiting: dict[tuple[Any, Window | None], list[_Versioned]] = {}
+        self._waiting: dict[tuple[Any, Window | None], list[_Entry]] = {}
         self._bytes = 0
         self._last: tuple[Any, Window | None] = GlobalWindow(), None
 
@@ -107,15 +117,15 @@ class _PackFn(beam.DoFn):
     ) -> Iterator[WindowedValue]:
         keyed, key, sketch = graph.split_key(element)
         if isinstance(key, WindowedKey):
-            key, bounds, keyed = key.parts, key.window, bool(key.parts)
+            keyed, bounds, key = bool(key.parts), key.window, key.parts
         else:
             if window != self._last[0]:
                 self._last = window, _bounds(window)
             bounds = self._last[1]
         row = TableRow(_key_parts(self._keys, keyed, key), bounds, sketch.to_bytes())
         place = None if self._bounded else window, None if self._one_file else bounds
-        version = max(pane.index, 0), 0 if self._bounded else time.time_ns()
-        self._waiting.setdefault(place, []).append((version, tuple(row)))
+        version = () if self._bounded else (ascii(plain_key(key)), pane.index, time.time_ns())
+        self._waiting.setdefault(place, []).append(row + version)
         self._bytes += table_writing.memory_of(row)
         if self._bytes > _PACK_BYTES:
             yield from self.finish_bundle()
@@ -123,19 +133,19 @@ class _PackFn(beam.DoFn):
     def finish_bundle(self) -> Iterator[WindowedValue]:
         waiting, self._waiting, self._bytes = self._waiting, {}, 0
         for (window, bounds), rows in waiting.items():
-            types = pickle.dumps(table_keys.types_of((row[0] for _, row in rows), self._keys))
+            types = pickle.dumps(table_keys.types_of((row[0] for row in rows), self._keys))
             window = window or GlobalWindow()
             # A shard with no rows is told too, since an earlier run may have left it a file.
             for shard, own in enumerate(self._by_shard(rows)):
                 pair = file_name(bounds, shard, self._shards), (types, _packed(own))
                 yield WindowedValue(pair, window.max_timestamp(), (window,))
 
-    def _by_shard(self, rows: list[_Versioned]) -> list[list[_Versioned]]:
+    def _by_shard(self, rows: list[_Entry]) -> list[list[_Entry]]:
         if self._shards == 1:
             return [rows]
-        shards: list[list[_Versioned]] = [[] for _ in range(self._shards)]
+        shards: list[list[_Entry]] = [[] for _ in range(self._shards)]
         for row in rows:
-            text = table_keys.text_of(row[1][0]).encode(errors="surrogatepass")
+            text = table_keys.text_of(row[0]).encode(errors="surrogatepass")
             shards[zlib.crc32(text) % self._shards].append(row)
         return shards
 
@@ -154,7 +164,7 @@ class _WriteFn(beam.DoFn):
     def process(self, group: tuple[str, Iterable[_Pack]], types: list[bytes]) -> Iterator[str]:
         name, packs = group
         keys = table_keys.common_types(map(pickle.loads, types))
-        rows = (TableRow(*row) for _, pack in packs for _, row in _unpacked(pack))
+        rows = (_row(entry) for _, pack in packs for entry in _unpacked(pack))
         yield from self._folder.replace(name, keys, table_writing.summed(rows))
 
 
@@ -174,33 +184,28 @@ class _RewriteFn(beam.DoFn):
         group: tuple[str, Iterable[_Pack]],
         held: Any = beam.DoFn.StateParam(PACKS),  # noqa: B008
     ) -> Iterator[str]:
-        name, new, old = group[0], list(group[1]), list(held.read())
-        if not new:
+        name, packs, old = group[0], list(group[1]), list(held.read())
+        new = [entry for _, pack in packs for entry in _unpacked(pack)]
+        if not packs or (old and not new):
             return
-        keys = table_keys.common_types(pickle.loads(types) for types, _ in (*old, *new))
-        rows = sorted((row for _, pack in (*old, *new) for row in _unpacked(pack)), key=_version)
-        latest = {row[1][0]: row for row in rows}
-        current = (TableRow(*row) for _, row in latest.values())
-        written = self._folder.replace(name, keys, sorted(current, key=table_writing.row_order))
+        keys = table_keys.common_types(pickle.loads(types) for types, _ in (*old, *packs))
+        entries = [entry for _, pack in old for entry in _unpacked(pack)] + new
+        latest = {entry[3]: entry for entry in sorted(entries, key=lambda entry: entry[4:])}
+        written = self._folder.replace(name, keys, table_writing.summed(map(_row, latest.values())))
         # Most panes only append to the state. It is rewritten once half of it is out of date.
-        if len(rows) + len(old) > 2 * len(latest):
+        if len(entries) > 2 * len(latest):
             held.clear()
-            new = [(pickle.dumps(keys), _packed(some)) for some in _in_packs(latest.values())]
-        for pack in new:
+            packs = [(pickle.dumps(keys), _packed(some)) for some in _in_packs(latest.values())]
+        for pack in packs:
             held.add(pack)
         yield from written
 
 
-def _version(row: _Versioned) -> tuple[int, int]:
-    return row[0]
-
-
-def _in_packs(rows: Iterable[_Versioned]) -> Iterator[list[_Versioned]]:
-    rows = list(rows)
-    ends = itertools.accumulate(table_writing.memory_of(TableRow(*row)) for _, row in rows)
-    numbered = zip((end // _PACK_BYTES for end in ends), rows, strict=True)
+def _in_packs(entries: Collection[_Entry]) -> Iterator[list[_Entry]]:
+    ends = itertools.accumulate(table_writing.memory_of(_row(entry)) for entry in entries)
+    numbered = zip((end // _PACK_BYTES for end in ends), entries, strict=True)
     for _, group in itertools.groupby(numbered, lambda pair: pair[0]):
-        yield [row for _, row in group]
+        yield [entry for _, entry in group]
 
 
 def _as_they_come(totals: beam.PCollection) -> Windowing:

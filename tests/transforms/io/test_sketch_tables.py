@@ -173,6 +173,14 @@ def test_a_stream_leaves_each_event_in_one_row(pipeline, tmp_path, window, shard
     assert rows_in(tmp_path, "site") == {k: sketch_of(boxes) for k, boxes in expected.items()}
 
 
+def test_a_stream_adds_up_keys_that_their_column_makes_equal(pipeline, tmp_path):
+    steps = [[(1, ("7", BOXES[0]))], 5, [(6, ("007", BOXES[1]))], 70, [(2, ("7", BOXES[2]))]]
+    build = bs.BuildSketch.PerKey(TEMPLATE, window=panes("ACCUMULATING", FixedWindows(60)))
+    with pipeline(streaming=True) as p:
+        p | stream_of(steps) | build | bs.WriteSketchTable(tmp_path, keys={"id": int})
+    assert rows_in(tmp_path, "id") == {(7, 0): sketch_of(BOXES[:3])}
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
