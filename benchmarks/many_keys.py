@@ -6,7 +6,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -135,7 +135,7 @@ def pipeline_seconds(elements: list, make: Callable[[], beam.PTransform]) -> flo
 _elements: list = []
 
 
-def _from_memory(_: object) -> Iterator[object]:
+def _from_memory(_: object) -> Iterator[Any]:
     """Ready-made elements, which `Create` would encode."""
     return iter(_elements)
 

@@ -14,21 +14,24 @@ from beam_sketches.model.boxes import Box, Boxes, CellBoxes
 from beam_sketches.model.coordinates import Column
 from beam_sketches.model.corners import split_columns
 from beam_sketches.model.domain import Domain
+from beam_sketches.model.groups import Labels
 from beam_sketches.model.keys import plain_key
 
 Arrival = tuple[Any, Any, int, Any]
 """A key, an event or a batch of them, a timestamp in microseconds, and a window."""
 
+# Rough sizes of a key or a window as a Python object, and of a batch's arrays when empty.
+_LABEL_BYTES, _ARRAYS_BYTES = 100, 1000
 
 _SHORT = reprlib.Repr()
 _SHORT.maxother, _SHORT.maxdict, _SHORT.maxstring = 200, 12, 60
 
 
 class Singles:
-    """Single events that wait to be placed together. Lists, since a tuple an event costs more.
+    """Single events that wait to be placed together, with their keys, times and windows.
 
-    `keys` is empty where events have no key. `micros` and `windows` are empty where no one reads
-    them.
+    These are parallel lists, which cost less than a tuple for each event. `keys` is empty if events
+    have no key. `micros` and `windows` are empty if the step does not need them.
     """
 
     __slots__ = ("events", "keys", "micros", "windows")
@@ -53,21 +56,6 @@ class Singles:
         return self.keys[row] if self.keys else None, self.events[row], *stamp
 
 
-class Labels(NamedTuple):
-    """A column of few distinct values: row i has `values[codes[i]]`."""
-
-    values: list[Any]
-    codes: NDArray[np.intp]
-
-    def at(self, row: int) -> Any:
-        """One row's value."""
-        return self.values[self.codes[row]]
-
-    def take(self, rows: NDArray[np.intp]) -> "Labels":
-        """Some of the rows."""
-        return Labels(self.values, self.codes[rows])
-
-
 class Placed(NamedTuple):
     """Good events as boxes, each with its key, window and time. An empty box has no weight.
 
@@ -81,6 +69,24 @@ class Placed(NamedTuple):
     accepted: int
     clipped: int
     categories: Mapping[int, Column] | None = None
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory it takes."""
+        rows = len(self.micros)
+        labels = min(len(self.keys.values), rows) + min(len(self.windows.values), rows)
+        columns = 2 * self.events.lo.nbytes + 4 * self.events.weight.nbytes
+        return columns + labels * _LABEL_BYTES + _ARRAYS_BYTES
+
+    @classmethod
+    def joined(cls, batches: Sequence["Placed"]) -> "Placed":
+        """The rows of at least one batch, one after another, without their `categories`."""
+        if len(batches) == 1:
+            return batches[0]
+        events, keys, windows, micros, accepted, clipped, _ = zip(*batches, strict=True)
+        labels = Labels.joined(keys), Labels.joined(windows)
+        counts = sum(accepted), sum(clipped)
+        return cls(CellBoxes.joined(events), *labels, np.concatenate(micros), *counts)
 
 
 class Rejected(NamedTuple):
@@ -129,7 +135,7 @@ def refuse(cause: InvalidEvent, arrival: Arrival, events: int = 1) -> Refusal:
 
 
 def no_events(domain: Domain, key: Key, micros: int, window: Any) -> Placed:
-    """An empty batch opens its key's window too, and may mark where a session starts."""
+    """A batch that adds nothing, but still gives its key and window a sketch."""
     corner = [0] * domain.ndim
     return lone_event(CellBoxes.of_one(corner, corner, 0), key, micros, window, accepted=0)
 
@@ -143,7 +149,7 @@ def lone_event(box: CellBoxes, key: Key, micros: int, window: Any, accepted: int
 
 
 def count_rows(data: Any) -> int:
-    """How many events an element was meant to hold, however bad it is."""
+    """The number of rows in an element that may be malformed. One, if it cannot be told."""
     try:
         if isinstance(data, Mapping):
             return max((len(part) for part in data.values() if np.ndim(part)), default=1)
@@ -190,7 +196,7 @@ def _arrow_record(one_row: Any) -> Any:
 
 
 def _as_column(part: Any) -> Column:
-    """A column that no one reads may be ragged, so a list's rows are left as they are."""
+    """A list becomes an array of objects, since a column that is not read may hold anything."""
     if isinstance(part, list | tuple):
         return np.fromiter(part, object, len(part))
     return coordinates.as_array(part)

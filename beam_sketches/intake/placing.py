@@ -1,5 +1,6 @@
 """Places a pipeline's elements on a domain, many at a time, and sets bad ones aside."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -19,7 +20,6 @@ from beam_sketches.errors import InvalidEvent, SketchError, with_article
 from beam_sketches.intake.event_times import TimedBoxes, read_event_times
 from beam_sketches.intake.outcomes import (
     Arrival,
-    Labels,
     Placed,
     Refusal,
     Rejected,
@@ -32,6 +32,7 @@ from beam_sketches.intake.outcomes import (
 )
 from beam_sketches.model.aliases import Key
 from beam_sketches.model.axes import CategoryAxis
+from beam_sketches.model.batches import join_boxes
 from beam_sketches.model.boxes import Box, Boxes, CellBoxes
 from beam_sketches.model.columns import (
     Columns,
@@ -44,7 +45,8 @@ from beam_sketches.model.columns import (
 from beam_sketches.model.coordinates import Column
 from beam_sketches.model.corners import split_columns
 from beam_sketches.model.domain import Domain
-from beam_sketches.model.keys import number_keys, plain_key
+from beam_sketches.model.groups import Labels
+from beam_sketches.model.keys import plain_key
 from beam_sketches.model.placement import MAX_WEIGHT, Placement, place_one
 from beam_sketches.model.time.along import Along
 from beam_sketches.sketches.base import Sketch
@@ -59,7 +61,8 @@ _NO_CODER = "cannot be encoded by Beam: use text, a number, or a tuple of them"
 class Intake:
     """The rules by which elements become events. It holds no events itself.
 
-    What becomes of a row never depends on the other rows, or on what holds them.
+    Whether a row is good, and where it is placed, depends neither on the other rows nor on the
+    kind of element that it came in.
 
     Attributes:
         domain: Where events are placed. Under `along`, its endless domain.
@@ -142,7 +145,7 @@ class Intake:
             same = np.zeros(len(placement.rejected), np.intp)
             keys = self._keys(table, placement) or Labels([self.checked_key(key)], same)
             timed = isinstance(data, TimedBoxes) and data.has_own_stamp(micros)
-            stamps = data.micros if timed else np.broadcast_to(np.int64(micros), len(same))
+            stamps = data.micros.copy() if timed else np.broadcast_to(np.int64(micros), len(same))
             times = self._times(table, placement, stamps)
         except MemoryError:
             raise
@@ -160,8 +163,37 @@ class Intake:
         elif not self._splits() and self.along is None:
             yield no_events(self.domain, keys.values[0], micros, window)
 
+    def place_together(
+        self, arrivals: Sequence[Arrival], own_times: bool
+    ) -> Iterator[Placed | Refusal]:
+        """Place `Boxes` of one `joinable_form` as one batch, with the results of `place_batch`.
+
+        `own_times` says that they are all `TimedBoxes` that have their own stamps.
+        """
+        if len(arrivals) == 1:
+            yield from self.place_batch(arrivals[0])
+            return
+        keys, batches, stamps, windows = zip(*arrivals, strict=True)
+        owners = np.repeat(np.arange(len(batches)), [len(batch.lo) for batch in batches])
+        labels, alone = Labels.of(keys), np.ones(len(batches), bool)
+        with contextlib.suppress(Exception):  # Placed alone, each batch shows its own fault.
+            placement = self._place(batch := self._own_events(join_boxes(batches)))
+            if len(placement.rejected) == len(owners):
+                alone = np.array(list(map(self._key_fault, labels.values)), bool)[labels.codes]
+                alone[owners[placement.rejected]] = True
+        for number in np.flatnonzero(alone).tolist():
+            yield from self.place_batch(arrivals[number])
+        if not alone.all():
+            placement.reject(alone[owners], None, "its batch was placed alone")
+            if own_times:
+                micros = np.concatenate([each.micros for each in batches])
+            else:
+                micros = np.array(stamps, np.int64)[owners]
+            rows = labels.take(owners), Labels.of(windows).take(owners)
+            yield self._good_rows(batch, placement, *rows, micros)
+
     def _place_lone(self, key: Key, event: Any, micros: int, window: Any) -> Placed | None:
-        """One good, plain event, as a slow stream brings them. Arrays cost several times more."""
+        """Place one ordinary, good event without arrays, which is quicker. Otherwise None."""
         columns = self.columns
         if type(event) is dict and columns is not None and columns.timestamp is None:
             if columns.key is not None and type(key := event.get(columns.key)) not in (str, int):
@@ -224,7 +256,7 @@ class Intake:
     def _good_rows(
         self, batch: Boxes, placement: Placement, keys: Labels, windows: Labels, micros: Column
     ) -> Placed:
-        # An empty box stays, with no weight: like any element, it opens its key's window.
+        # An empty box is kept with no weight, so that its key and window still get a sketch.
         events, rows = placement.pieces()
         good = ~placement.rejected
         accepted, clipped = (
@@ -260,7 +292,7 @@ class Intake:
     def _keys(self, table: Any, placement: Placement) -> Labels | None:
         if self.columns is None or self.columns.key is None:
             return None
-        keys = Labels(*number_keys(read_keys(table, self.columns.key)))
+        keys = read_keys(table, self.columns.key)
         if len(keys.codes) != (count := len(placement.rejected)):
             raise InvalidEvent(f"there are {count} events but {len(keys.codes)} keys")
         self._reject_keys(keys, placement)
@@ -298,7 +330,7 @@ class Intake:
 
 
 def _labels(values: Sequence[Any], count: int) -> Labels:
-    return Labels(*number_keys(values)) if values else Labels([None], np.zeros(count, np.intp))
+    return Labels.of(values) if values else Labels([None], np.zeros(count, np.intp))
 
 
 def _join(boxes: Sequence[Box]) -> Boxes:
@@ -309,7 +341,7 @@ def _join(boxes: Sequence[Box]) -> Boxes:
 
 
 def _kept(value: Any) -> Any:
-    """A copy, since a source may reuse its buffers. If it cannot be copied, placing checks it."""
+    """A copy, since a source may reuse its buffers. A value that cannot be copied is kept."""
     try:
         return copy.copy(value)
     except TypeError:
@@ -317,7 +349,7 @@ def _kept(value: Any) -> Any:
 
 
 def _as_fault(error: Exception) -> InvalidEvent:
-    """Reading an element runs its own code and that of its libraries, which may raise anything."""
+    """Any error from reading an element, as an InvalidEvent. A user's class may raise anything."""
     if isinstance(error, InvalidEvent):
         return error
     return InvalidEvent(f"the element cannot be read ({type(error).__name__}: {error})")

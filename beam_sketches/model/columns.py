@@ -13,6 +13,9 @@ from beam_sketches.model.aliases import Records
 from beam_sketches.model.boxes import Box, Boxes, stack_columns
 from beam_sketches.model.coordinates import Column, as_array, is_arrow
 from beam_sketches.model.domain import Domain
+from beam_sketches.model.groups import Index, Labels, sort_rows, tuples_of
+
+_HASHED_BY_ARROW = ("string", "large_string", "int8", "int16", "int32", "int64", "uint", "date32")
 
 
 @dataclass(frozen=True)
@@ -202,38 +205,51 @@ def records_to_table(records: Sequence[Any], names: Sequence[str]) -> dict[str, 
 
 
 def read_column(table: Any, name: str) -> Column:
-    """One column of a table. A missing value stays missing, and costs its neighbours no digit."""
-    if (count := column_names(table).count(name)) != 1:
-        raise (
-            InvalidEvent(f"{count} columns are named {name!r}")
-            if count
-            else _no_column(table, name)
-        )
-    if (array := as_array(table[name])).ndim != 1:
+    """One column of a table. A missing value does not turn its column's integers into floats."""
+    _check_column(table, name)
+    return _one_value_a_row(table[name], name)
+
+
+def _check_column(table: Any, name: str) -> None:
+    if (count := column_names(table).count(name)) > 1:
+        raise InvalidEvent(f"{count} columns are named {name!r}")
+    if not count:
+        raise _no_column(table, name)
+
+
+def _one_value_a_row(column: Any, name: str) -> Column:
+    if (array := as_array(column)).ndim != 1:
         raise InvalidEvent(f"the column {name!r} must hold one value a row, not {array.shape}")
     return array
 
 
-def read_keys(table: Any, key: str | Sequence[str]) -> list[Any]:
-    """Each row's key: a value of one column, or a tuple from several."""
+def read_keys(table: Any, key: str | Sequence[str]) -> Labels:
+    """Each row's key in its plain form: a value of one column, or a tuple from several."""
     if not isinstance(key, str):
         columns = [read_keys(table, name) for name in key]
-        if len(lengths := set(map(len, columns))) > 1:
+        if len(lengths := {len(column.codes) for column in columns}) > 1:
             raise InvalidEvent(f"the key columns differ in length: {sorted(lengths)}")
-        return list(zip(*columns, strict=True))
-    column = read_column(table, key)
+        return tuples_of(columns)
+    _check_column(table, key)
+    distinct, rows = _distinct_values(table[key])
+    column = _one_value_a_row(distinct, key)
     # `tolist` would turn times in nanoseconds into bare integers.
-    return list(column if column.dtype.kind in "mM" else column.tolist())
+    keys = Labels.of(list(column) if column.dtype.kind in "mM" else column.tolist())
+    return keys if rows is None else keys.take(rows)
 
 
-def group_rows(*labels: NDArray[Any]) -> list[NDArray[np.intp]]:
+def _distinct_values(column: Any) -> tuple[Any, Index | None]:
+    """A column's distinct values and each row's place among them, where Arrow can find them.
+
+    That saves making a Python object for every row. Any other column comes back as it is.
+    """
+    if is_arrow(column, "dictionary_encode") and str(column.type).startswith(_HASHED_BY_ARROW):
+        whole = column.combine_chunks() if hasattr(column, "chunks") else column
+        coded = whole.dictionary_encode(null_encoding="encode")
+        return coded.dictionary, coded.indices.to_numpy()
+    return column, None
+
+
+def group_rows(*labels: NDArray[np.integer]) -> list[Index]:
     """The rows that agree on every one of the labels, in the labels' order."""
-    if not len(labels[0]):
-        return []
-    # Most batches have one key and one window, and sorting would cost a fifth of sketching them.
-    varied = [label for label in labels if (label != label[0]).any()]
-    if not varied:
-        return [np.arange(len(labels[0]))]
-    order = np.lexsort(varied[::-1])
-    changes = np.any([np.diff(label[order]) != 0 for label in varied], axis=0)
-    return np.split(order, np.flatnonzero(changes) + 1)
+    return list(sort_rows(*labels).rows())

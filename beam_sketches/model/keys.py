@@ -1,5 +1,6 @@
 """Keys in one plain form, so that equal keys are one key whatever container they came in."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta
@@ -16,12 +17,16 @@ from beam_sketches.model.time.calendar import EPOCH, MICROSECOND
 CONVERTED = (np.generic, float, Decimal, date, time, timedelta)
 """The types of key that `plain_key` may turn into another type."""
 
+_PLAIN = frozenset({str, int})
+
 
 def plain_key(key: Key) -> Key:
     """A key as Python's own numbers, text and tuples, where it has such a form.
 
     A whole number becomes an int, a time becomes text in UTC, and a missing value becomes None.
     """
+    if type(key) in _PLAIN:
+        return key
     if type(key) is tuple:
         return tuple(map(plain_key, key))
     if not isinstance(key, CONVERTED):
@@ -75,9 +80,11 @@ def number_keys(keys: Sequence[Key]) -> tuple[list[Key], NDArray[np.intp]]:
     """
     distinct: dict[Any, int] = {}
     try:
-        codes = {
-            key: distinct.setdefault(plain_key(key), len(distinct)) for key in dict.fromkeys(keys)
-        }
+        found = dict.fromkeys(keys)
+        if _PLAIN.issuperset(map(type, found)):
+            codes = distinct = dict(zip(found, itertools.count()))
+        else:
+            codes = {key: distinct.setdefault(plain_key(key), len(distinct)) for key in found}
     except TypeError:
         return _number_one_by_one(keys)
     return list(distinct), np.fromiter(map(codes.__getitem__, keys), np.intp, len(keys))

@@ -1,6 +1,5 @@
 """Turns rows into checked batches of boxes on a domain."""
 
-import dataclasses
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -8,13 +7,13 @@ from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beam_sketches.model.axes import Axis, FloatAxis, IntAxis, TimeAxis
+from beam_sketches.model.batches import take_boxes
 from beam_sketches.model.boxes import Boxes, stack_columns
-from beam_sketches.model.columns import group_rows
 from beam_sketches.model.coordinates import Column
 from beam_sketches.model.domain import Domain
+from beam_sketches.model.groups import Index
 from beam_sketches.model.placement import MAX_WEIGHT, Placement
 from beam_sketches.readers.formats.table import Piece, Table
 from beam_sketches.readers.layout import Layout, kind_of
@@ -22,8 +21,6 @@ from beam_sketches.readers.options import BadRow
 from beam_sketches.readers.rows import Rows, read_rows
 from beam_sketches.readers.values.conversion import as_text
 from beam_sketches.readers.values.wrapping import unwrap
-
-Index = NDArray[np.intp]
 
 
 class Batch(NamedTuple):
@@ -74,22 +71,10 @@ class Batch(NamedTuple):
         assert self.source.stamps is not None
         return self.for_boxes(self.source.stamps).view(np.int64)
 
-    def label(self, name: str) -> tuple[list[str], Column]:
-        """A column's distinct texts, and each box's place among them."""
-        coded = as_text(self.source.chunk.columns[name]).dictionary_encode()
-        return coded.dictionary.to_pylist(), self.for_boxes(coded.indices.to_numpy())
-
-    def groups(self, names: tuple[str, ...], *more: Column) -> Iterator[tuple[list[str], Index]]:
-        """The boxes that agree in the named columns and in `more`, with those columns' texts."""
-        labels = [self.label(name) for name in names]
-        for boxes in group_rows(*(codes for _, codes in labels), *more):
-            yield [texts[codes[boxes[0]]] for texts, codes in labels], boxes
-
-    def take(self, boxes: Any) -> Boxes:
-        """Some of the boxes."""
-        lo, hi, weight = self.boxes.lo, self.boxes.hi, self.boxes.weight
-        weight = weight[boxes] if np.ndim(weight) else weight
-        return dataclasses.replace(self.boxes, lo=lo[boxes], hi=hi[boxes], weight=weight)
+    def label(self, name: str) -> tuple[Any, Column]:
+        """A column's distinct values as Arrow text, and each box's place among them."""
+        coded = self.source.chunk.columns[name].dictionary_encode(null_encoding="encode")
+        return as_text(coded.dictionary), self.for_boxes(coded.indices.to_numpy())
 
 
 class Limits(NamedTuple):
@@ -159,7 +144,9 @@ def _check(rows: Rows, layout: Layout, limits: Limits) -> Batch:
     if rows.bad.any():
         good = np.flatnonzero(~batch.for_boxes(rows.bad))
         kept = good if origins is None else origins[good]
-        batch = batch._replace(boxes=batch.take(good), rows=kept, accepted=int((~rows.bad).sum()))
+        batch = batch._replace(
+            boxes=take_boxes(boxes, good), rows=kept, accepted=int((~rows.bad).sum())
+        )
     return batch._replace(bad_rows=rows.bad_rows())
 
 

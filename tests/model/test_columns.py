@@ -8,7 +8,6 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.model.columns import as_columns, group_rows, read_keys
-from beam_sketches.model.keys import number_keys
 from beam_sketches.model.placement import Placement
 from tests.support.reference import grid
 
@@ -76,13 +75,13 @@ def test_zoned_times_keep_their_instant():
     ],
 )
 def test_keys_are_plain_python_values(column, keys):
-    found, codes = number_keys(read_keys({"k": column}, "k"))
+    found, codes = read_keys({"k": column}, "k")
     assert [(key, type(key)) for key in found] == [(key, type(key)) for key in keys]
     assert codes.tolist() == [0, 1, 0]
 
 
 def test_several_key_columns_give_tuples():
-    assert number_keys(read_keys(pa.table(TABLE), ["origin", "miles"]))[0] == [("a", 7), ("b", 2)]
+    assert read_keys(pa.table(TABLE), ["origin", "miles"]).values == [("a", 7), ("b", 2)]
 
 
 @pytest.mark.parametrize(

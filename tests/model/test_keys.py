@@ -64,14 +64,14 @@ def test_a_key_is_the_same_in_every_container_and_beside_a_gap(key, gap):
         pa.table({"k": column}).to_pandas(types_mapper=pd.ArrowDtype),
     ]
     for table in tables:
-        found = number_keys(read_keys(table, "k"))[0]
+        found = read_keys(table, "k").values
         assert repr(found) == repr([plain_key(key), None][: 1 + gap])
 
 
 @pytest.mark.skipif(not hasattr(pa, "uuid"), reason="this pyarrow has no type for UUIDs")
 def test_a_uuid_column_gives_uuids():
     key = uuid.UUID(int=7)
-    assert read_keys(pa.table({"k": pa.array([key.bytes], pa.uuid())}), "k") == [key]
+    assert read_keys(pa.table({"k": pa.array([key.bytes], pa.uuid())}), "k").values == [key]
 
 
 def test_a_key_that_cannot_be_hashed_leaves_its_neighbours_alone():

@@ -52,7 +52,8 @@ def read(tmp_path_factory):
                     placed = Placement(batch.domain, batch.boxes, clip=plan.limits.clip)
                     lo, hi, weight = placed.checked().boxes
                     keys = [
-                        np.array(texts, object)[at] for texts, at in map(batch.label, layout.labels)
+                        np.array(texts.to_pylist(), object)[at]
+                        for texts, at in map(batch.label, layout.labels)
                     ]
                     parts = (*keys, *lo.T, *hi.T, weight)
                     found.events.extend(zip(*(part.tolist() for part in parts), strict=True))

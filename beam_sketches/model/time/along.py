@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from beam_sketches.errors import SketchError
 from beam_sketches.model.axes import TimeAxis
 from beam_sketches.model.boxes import CellBoxes
-from beam_sketches.model.columns import group_rows
 from beam_sketches.model.domain import Domain
+from beam_sketches.model.groups import sort_rows
 from beam_sketches.model.placement import Placement
 from beam_sketches.model.time.calendar import DAY, MICROSECOND, all_time, micros_of, time_at
 from beam_sketches.model.time.periods import EvenPeriods, Ints, Periods, ZoneDays
@@ -145,16 +145,18 @@ class Along:
     def cut(self, events: CellBoxes, *labels: NDArray[Any]) -> Iterator[Pieces]:
         """Cut events that lie on `endless`, and group the pieces by window and by `labels`."""
         for rows, numbers in self._touched(events):
-            for group in group_rows(numbers, *(label[rows] for label in labels)):
-                start, end = self.periods.span(int(numbers[group[0]]))
-                if start == end:  # A day that its zone skipped.
-                    continue
-                pieces = events.take(mine := rows[group])
-                first, cells = (start - self._origin) // self._step, (end - start) // self._step
-                lo, hi = pieces.lo[:, self.index], pieces.hi[:, self.index]
-                np.maximum(lo - first, 0, out=lo)
-                np.minimum(hi - first, cells, out=hi)
-                yield Pieces(start, end, pieces, mine)
+            groups = sort_rows(numbers, *(label[rows] for label in labels))
+            starts, ends = self.periods.bounds(numbers[groups.firsts])
+            sizes, pieces = np.diff(groups.edges), events.take(owners := rows[groups.order])
+            first = np.repeat((starts - self._origin) // self._step, sizes)
+            lo, hi = pieces.lo[:, self.index], pieces.hi[:, self.index]
+            np.maximum(lo - first, 0, out=lo)
+            np.minimum(hi - first, np.repeat((ends - starts) // self._step, sizes), out=hi)
+            for start, end, group in zip(
+                starts.tolist(), ends.tolist(), groups.slices(), strict=True
+            ):
+                if start < end:  # A zone may have skipped a whole day.
+                    yield Pieces(start, end, pieces.take(group), owners[group])
 
     def _touched(self, events: CellBoxes) -> Iterator[tuple[NDArray[np.intp], Ints]]:
         """Every pair of an event's row and a window that it touches. An empty event has a place."""

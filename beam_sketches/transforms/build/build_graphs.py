@@ -1,4 +1,4 @@
-"""The graphs behind BuildSketch, from events to the parts that its last step merges."""
+"""The graphs behind BuildSketch, from events to a sketch for each key and window."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -7,22 +7,25 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.window import GlobalWindows, SlidingWindows
+from apache_beam.typehints import typehints
 
 from beam_sketches.intake.placing import Intake
 from beam_sketches.model.time.along import Along
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.aliases import Fanout
+from beam_sketches.transforms.beam_internals import set_note
 from beam_sketches.transforms.build import late_pieces, partial_sketches, place_events
+from beam_sketches.transforms.build.packed_parts import PART_TYPE, MakeSketchFn
 from beam_sketches.transforms.build.stateful_merge import Fold
-from beam_sketches.transforms.combine import MergeFn
-from beam_sketches.transforms.merge.merge_sketches import merge_shards, pair_type
+from beam_sketches.transforms.combine import MergeFn, SketchCombineFn
+from beam_sketches.transforms.merge.merge_sketches import merge_pairs, merge_shards, pair_type
 from beam_sketches.transforms.rejects import Outputs
 from beam_sketches.transforms.windowing import waiting, windows
 
 
 @dataclasses.dataclass(frozen=True)
 class Builder:
-    """One use of BuildSketch. Each method gives (key, sketch) parts in `windowing`, and rejects."""
+    """One use of BuildSketch. Each method gives (key, sketch) in `windowing`, and rejects."""
 
     template: Sketch
     intake: Intake
@@ -36,17 +39,22 @@ class Builder:
     def in_own_windows(self, pcoll: beam.PCollection) -> Outputs:
         """Leave events in the windows that they are in."""
         fn = self._sketching(pcoll, reads_stamps=False).keeping_windows(self.windowing.windowfn)
-        found, rejected = self._apply(pcoll, "Sketch", fn, pair_type(self.key_type))
-        return Outputs(self._condense(found), rejected)
+        fn.packs = packs = self._can_pack(pcoll)
+        found, rejected = self._apply(pcoll, "Sketch", fn, self._parts_type(packs))
+        return Outputs(self._merge(self._condense(found), packs), rejected)
 
     def in_new_windows(self, pcoll: beam.PCollection, timestamp_column: bool) -> Outputs:
         """Window events by their timestamps, or by their column of times."""
         fn = self._sketching(pcoll, reads_stamps=not timestamp_column)
         fn.split_by = windowfn = self.windowing.windowfn
-        found, rejected = self._apply(pcoll, "Sketch", fn, pair_type(self.key_type))
-        if type(windowfn) is SlidingWindows and not windows.counts_elements(self.windowing):
-            return Outputs(self._through_slices(found), rejected)
-        return Outputs(self._condense(found | windows.window_into(self.windowing)), rejected)
+        sliced = type(windowfn) is SlidingWindows and not windows.counts_elements(self.windowing)
+        fn.packs = packs = self._can_pack(pcoll) and not sliced
+        found, rejected = self._apply(pcoll, "Sketch", fn, self._parts_type(packs))
+        if sliced:
+            found = self._through_slices(found)
+        else:
+            found = self._condense(found | windows.window_into(self.windowing))
+        return Outputs(self._merge(found, packs), rejected)
 
     def along(self, pcoll: beam.PCollection, name: str, wait: int) -> Outputs:
         """Cut events on the axis `name`. In a stream, each window waits `wait` microseconds."""
@@ -62,7 +70,8 @@ class Builder:
             pcoll |= "Unwindow" >> beam.WindowInto(GlobalWindows())
         if pcoll.is_bounded:
             return cutter._cut(pcoll, along)
-        return cutter._cut_stream(pcoll, along, wait)
+        parts, rejected = cutter._cut_stream(pcoll, along, wait)
+        return Outputs(cutter._merge(parts, packs=False), rejected)
 
     def _cut(self, pcoll: beam.PCollection, along: Along) -> Outputs:
         fn = self._make(
@@ -70,9 +79,10 @@ class Builder:
             if self.dead_letters
             else partial_sketches.SketchUntimedPiecesFn
         )
-        fn.along = along
+        fn.along, fn.packs = along, (packs := self._can_pack(pcoll))
         stamped, rejected = self._apply(pcoll, "Cut", fn, Any)
-        return Outputs(self._condense(self._window(stamped, self.windowing)), rejected)
+        found = self._condense(self._window(stamped, self.windowing, packs))
+        return Outputs(self._merge(found, packs), rejected)
 
     def _cut_stream(self, pcoll: beam.PCollection, along: Along, wait: int) -> Outputs:
         final, fn = self.windowing, self._make(late_pieces.PackPiecesFn)
@@ -106,6 +116,28 @@ class Builder:
         slices |= windows.window_into(self.windowing)
         return slices | "FoldSlices" >> Fold(self.key_type, None) if self.stateful else slices
 
+    def _can_pack(self, pcoll: beam.PCollection) -> bool:
+        """Whether parts may be packed events. Not in a stream, whose coders must not change."""
+        if windows.repeats_events(self.windowing):
+            return False
+        return bool(pcoll.is_bounded) and self.fanout is None and not self.stateful
+
+    def _parts_type(self, packs: bool) -> Any:
+        return typehints.Tuple[self.key_type, PART_TYPE] if packs else pair_type(self.key_type)
+
+    def _merge(self, parts: beam.PCollection, packs: bool) -> beam.PCollection:
+        # Without keys the parts are under None already, which CombineGlobally would do again.
+        along = self.intake.along
+        combine = MakeSketchFn(self.template, along) if packs else None
+        if along is not None:  # Each window has a domain of its own.
+            merged = merge_pairs(parts, "Merge", self.key_type, combine)
+        else:
+            merged = parts | "Merge" >> beam.CombinePerKey(
+                combine or SketchCombineFn(self.template)
+            )
+        set_note(merged, "parts", None if packs else parts)
+        return merged
+
     def _condense(self, found: beam.PCollection) -> beam.PCollection:
         """Leave few parts for the next merge, if that was asked for."""
         if self.stateful:
@@ -125,8 +157,10 @@ class Builder:
     def _apply(self, pcoll: beam.PCollection, label: str, fn: Any, output_type: Any) -> Outputs:
         return place_events.apply_with_rejects(pcoll, label, fn, output_type, self.dead_letters)
 
-    def _window(self, stamped: beam.PCollection, windowing: Windowing) -> beam.PCollection:
-        return windows.into_windows(stamped, "Window", windowing, pair_type(self.key_type))
+    def _window(
+        self, stamped: beam.PCollection, windowing: Windowing, packs: bool = False
+    ) -> beam.PCollection:
+        return windows.into_windows(stamped, "Window", windowing, self._parts_type(packs))
 
 
 def count_once(pair: Any, overlap: float) -> Iterator[Any]:

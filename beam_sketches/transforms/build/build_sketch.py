@@ -12,11 +12,12 @@ from beam_sketches.model.time.along import time_axis
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import graph
 from beam_sketches.transforms.aliases import Collections, Fanout, Windows
+from beam_sketches.transforms.beam_internals import get_note
 from beam_sketches.transforms.build import place_events
 from beam_sketches.transforms.build.build_graphs import Builder
 from beam_sketches.transforms.build.stateful_merge import check_foldable
-from beam_sketches.transforms.combine import SketchCombineFn, describe
-from beam_sketches.transforms.merge.merge_sketches import checked_fanout, merge_pairs
+from beam_sketches.transforms.combine import describe
+from beam_sketches.transforms.merge.merge_sketches import checked_fanout
 from beam_sketches.transforms.rejects import Outputs
 from beam_sketches.transforms.windowing import windows
 
@@ -62,7 +63,6 @@ class _Build(beam.PTransform):
         self._along, self._wait = along, _wait_micros(longest)
         self._fanout = checked_fanout(fanout)
         self._stateful, self._dead_letters = stateful, dead_letters
-        self._combine = SketchCombineFn(self._template)
 
     def default_label(self) -> str:
         return type(self).__qualname__
@@ -87,14 +87,14 @@ class _Build(beam.PTransform):
             intake = place_events.with_key_type(intake, key, pcoll.pipeline)
         options = self._fanout, self._stateful, self._dead_letters
         builder = Builder(self._template, intake, pairs, key, windowing, *options)
-        parts, rejected = self._parts(builder, pcoll)
-        merged = self._merge(parts, key)
+        merged, rejected = self._build(builder, pcoll)
+        parts, merged = get_note(merged, "parts"), self._unkey(merged)
         sketches = graph.describe_output(
             merged, type(self._template), self._template, along=self._along, parts=parts
         )
         return Outputs(sketches, rejected) if self._dead_letters else sketches
 
-    def _parts(self, builder: Builder, pcoll: beam.PCollection) -> Outputs:
+    def _build(self, builder: Builder, pcoll: beam.PCollection) -> Outputs:
         timed = self._intake.columns is not None and self._intake.columns.timestamp is not None
         if not (timed or self._along or self._windowing):
             return builder.in_own_windows(pcoll)
@@ -107,19 +107,14 @@ class _Build(beam.PTransform):
             return builder.in_own_windows(pcoll | windows.window_into(builder.windowing))
         return builder.in_new_windows(pcoll, timed)
 
-    def _merge(self, parts: beam.PCollection, key: Any) -> beam.PCollection:
-        # Without keys the parts are under None already, which CombineGlobally would do again.
-        if self._along is None:
-            merged = parts | "Merge" >> beam.CombinePerKey(self._combine)
-        else:
-            merged = merge_pairs(parts, "Merge", key)  # Each window has a domain of its own.
+    def _unkey(self, merged: beam.PCollection) -> beam.PCollection:
         if self._keyed:
             return merged
-        if not (parts.windowing.is_default() and parts.is_bounded):
+        if not (merged.windowing.is_default() and merged.is_bounded):
             return merged | "Unkey" >> beam.Values().with_output_types(Sketch)
         # Only the one bounded window can be known to be empty, and so get an empty sketch.
         found = beam.Map(_found_or_empty, beam.pvalue.AsList(merged)).with_output_types(Sketch)
-        return parts.pipeline | "Empty" >> beam.Create([self._template]) | "Unkey" >> found
+        return merged.pipeline | "Empty" >> beam.Create([self._template]) | "Unkey" >> found
 
 
 class BuildSketch:

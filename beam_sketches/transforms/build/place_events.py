@@ -1,7 +1,7 @@
 """The step that every transform reading events begins with."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, Self
 
 import apache_beam as beam
@@ -15,15 +15,23 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_sketches.errors import InvalidEvent, SketchError, with_article
 from beam_sketches.intake.arguments import ColumnNames
 from beam_sketches.intake.event_times import TimedBoxes
-from beam_sketches.intake.outcomes import Labels, Placed, Refusal, Singles, no_events, refuse
+from beam_sketches.intake.outcomes import Arrival, Placed, Refusal, Singles, no_events, refuse
 from beam_sketches.intake.placing import Intake
+from beam_sketches.model.batches import copy_boxes, joinable_form
 from beam_sketches.model.boxes import Box, Boxes
 from beam_sketches.model.columns import as_columns
+from beam_sketches.model.groups import Labels
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import graph, rejects
+from beam_sketches.transforms.build.window_groups import split_by_window
 from beam_sketches.transforms.windowing import windows
 
-MOST_WAITING = 16_384
+LARGE_BATCH = 4096
+"""From this many rows, placing a batch costs about the same alone as with others."""
+
+_MOST_SINGLES = 16_384
+_MOST_BATCHED_ROWS = 2**16
+_ROWS_FOR_A_BATCH = 32  # The objects around a batch take as much memory as this many rows.
 _SEQUENCES = (tuple, list)
 
 
@@ -85,19 +93,19 @@ def check_one_window_each(name: str, pcoll: beam.PCollection) -> None:
 class PlaceEventsFn(beam.DoFn):
     """Checks and places events in batches, counts them, and fails on bad ones or diverts them.
 
-    Single events wait for the end of the bundle, or until `most_waiting` have come.
+    Single events and small `Boxes` wait to be placed together, until many have come or the bundle
+    ends. Nothing does unless `waits`, for a trigger that counts elements would be held up.
     """
 
     _input_windows: WindowFn | None = None
 
-    def __init__(
-        self, intake: Intake, pairs: bool, dead_letters: bool, most_waiting: int = MOST_WAITING
-    ) -> None:
+    def __init__(self, intake: Intake, pairs: bool, dead_letters: bool, waits: bool = True) -> None:
         super().__init__()
         self._intake = intake
         self._pairs = pairs
         self._dead_letters = dead_letters
-        self._most_waiting = most_waiting
+        self._waits = waits
+        self._most_singles = _MOST_SINGLES if waits else 1
 
     def keeping_windows(self, windowfn: WindowFn) -> Self:
         """Say that events stay in the input's windows, so a `TimedBoxes` must be split."""
@@ -110,7 +118,9 @@ class PlaceEventsFn(beam.DoFn):
         raise NotImplementedError
 
     def start_bundle(self) -> None:
-        self._waiting = Singles()
+        self._singles = Singles()
+        self._batches: dict[tuple[Hashable, bool, bool], list[Arrival]] = {}
+        self._batched_rows = 0
 
     def process(
         self,
@@ -129,56 +139,66 @@ class PlaceEventsFn(beam.DoFn):
                 return self._route([refuse(cause, (None, element, micros, window))])
             key, event = element
         if (single := self._intake.snapshot(event)) is None:
-            outcomes = self._intake.place_batch((key, event, micros, window))
-            if isinstance(event, TimedBoxes) and event.has_own_stamp(micros):
-                outcomes = self._in_own_windows(outcomes, micros, window)
-            return self._route(outcomes)
-        waiting = self._waiting
+            return self._take_batch((key, event, micros, window))
+        waiting = self._singles
         waiting.events.append(single)
         if self._pairs:
             waiting.keys.append(key)
         if window is not None:
             waiting.micros.append(micros)
             waiting.windows.append(window)
-        return self.finish_bundle() if len(waiting.events) >= self._most_waiting else None
+        return self._place_singles() if len(waiting.events) >= self._most_singles else None
 
     def finish_bundle(self) -> Iterator[Any]:
-        waiting, self._waiting = self._waiting, Singles()
+        yield from self._place_singles()
+        yield from self._place_batches()
+
+    def _place_singles(self) -> Iterator[Any]:
+        waiting, self._singles = self._singles, Singles()
         return self._route(self._intake.place_singles(waiting))
 
-    def _in_own_windows(
-        self, outcomes: Iterator[Placed | Refusal], micros: int, window: Any
-    ) -> Iterator[Placed | Refusal]:
-        """Give each row its own windows, where a WindowInto saw only the whole batch's time."""
-        windowfn = self._input_windows
-        if windowfn is None or window not in (assigned := _assign(windowfn, micros)):
-            yield from outcomes
-        elif window == assigned[0]:  # The batch comes once for each of its windows.
-            for outcome in outcomes:
-                if isinstance(outcome, Refusal):
-                    yield outcome
-                else:
-                    yield from self._split(outcome, windowfn)
+    def _take_batch(self, arrival: Arrival) -> Iterable[Any] | None:
+        key, batch, micros, window = arrival
+        own_times, rewindow = isinstance(batch, TimedBoxes) and batch.has_own_stamp(micros), False
+        if own_times and self._input_windows is not None:
+            # A WindowInto saw only the whole batch's time, so each row needs its own windows.
+            rewindow = window in (assigned := _assign(self._input_windows, micros))
+            if rewindow and window != assigned[0]:
+                return None  # The batch comes once for each of its windows.
+        form = joinable_form(batch) if self._waits and isinstance(batch, Boxes) else None
+        if form is None or not 0 < (rows := len(batch.lo)) < LARGE_BATCH:
+            return self._route(self._intake.place_batch(arrival), rewindow)
+        # A copy, since a source may reuse its buffers.
+        kept = key, copy_boxes(batch), micros, window
+        self._batches.setdefault((form, own_times, rewindow), []).append(kept)
+        self._batched_rows += rows + _ROWS_FOR_A_BATCH
+        return self._place_batches() if self._batched_rows >= _MOST_BATCHED_ROWS else None
 
-    def _split(self, placed: Placed, windowfn: WindowFn) -> Iterator[Placed]:
-        counts = placed.accepted, placed.clipped
-        for rows, timestamp in windows.split_by_window(windowfn, placed.micros):
+    def _place_batches(self) -> Iterator[Any]:
+        waiting, self._batches, self._batched_rows = self._batches, {}, 0
+        for (_, own_times, rewindow), arrivals in waiting.items():
+            yield from self._route(self._intake.place_together(arrivals, own_times), rewindow)
+
+    def _in_own_windows(self, placed: Placed) -> Iterator[Placed]:
+        """The same events, each in the input's windows for its own time."""
+        windowfn, domain = self._input_windows, self._intake.domain
+        assert windowfn is not None
+        by_key = [placed.keys.codes] if windowfn.is_merging() else []
+        for rows, timestamp, session_start in split_by_window(windowfn, placed.micros, *by_key):
+            if session_start is not None:
+                [window] = _assign(windowfn, session_start.micros)
+                yield no_events(domain, placed.keys.at(rows[0]), session_start.micros, window)
             for window in _assign(windowfn, timestamp.micros):
-                if not len(rows):
-                    yield no_events(
-                        self._intake.domain, placed.keys.at(0), timestamp.micros, window
-                    )
-                    continue
                 labels = placed.keys.take(rows), Labels([window], np.zeros(len(rows), np.intp))
-                yield Placed(placed.events.take(rows), *labels, placed.micros[rows], *counts)
-                counts = 0, 0
+                yield Placed(placed.events.take(rows), *labels, placed.micros[rows], 0, 0)
 
-    def _route(self, outcomes: Iterable[Placed | Refusal]) -> Iterator[Any]:
+    def _route(self, outcomes: Iterable[Placed | Refusal], rewindow: bool = False) -> Iterator[Any]:
         for outcome in outcomes:
             if isinstance(outcome, Placed):
                 rejects.ACCEPTED.inc(outcome.accepted)
                 rejects.CLIPPED.inc(outcome.clipped)
-                yield from self.emit(outcome)
+                for placed in self._in_own_windows(outcome) if rewindow else (outcome,):
+                    yield from self.emit(placed)
                 continue
             rejects.REJECTED.inc(outcome.events)
             if not self._dead_letters:
@@ -189,7 +209,7 @@ class PlaceEventsFn(beam.DoFn):
 
 
 class Untimed(PlaceEventsFn):
-    """Asks for no timestamp or window, which would cost several times all the rest."""
+    """Does not ask Beam for each element's timestamp and window, which is slow."""
 
     def process(self, element: Any) -> Iterable[Any] | None:  # type: ignore[override]
         return self.take(element)

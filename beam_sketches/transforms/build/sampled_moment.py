@@ -19,6 +19,7 @@ from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.columns import as_columns
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.estimate import Estimate
+from beam_sketches.model.groups import sort_rows
 from beam_sketches.model.parameters import parse_seed, probability, whole_number
 from beam_sketches.sketches.answers.result_rows import ESTIMATES
 from beam_sketches.sketches.moment.sampling import Sample, Tally
@@ -39,9 +40,10 @@ class _BatchFn(place_events.PlaceEventsFn):
                 f"SampledMoment cannot take the negative weight {weight.min():g}: use MomentSketch",
                 value=float(weight.min()),
             )
-        for code, window in enumerate(placed.windows.values):
-            if (mine := (placed.windows.codes == code) & (weight > 0)).any():
+        for group in sort_rows(placed.windows.codes).rows():
+            if len(mine := group[weight[group] > 0]):
                 timestamp = Timestamp(micros=int(placed.micros[mine].max()))
+                window = placed.windows.at(mine[0])
                 yield WindowedValue(placed.events.take(mine), timestamp, (window,))
 
 

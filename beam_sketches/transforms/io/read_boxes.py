@@ -7,21 +7,24 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 from apache_beam.metrics import Metrics
 from apache_beam.transforms.core import Windowing
-from apache_beam.transforms.window import TimestampedValue
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.errors import SketchError
 from beam_sketches.intake.arguments import ColumnNames
 from beam_sketches.intake.event_times import TimedBoxes
 from beam_sketches.model.aliases import FilePath, Time
 from beam_sketches.model.axes import TimeAxis
+from beam_sketches.model.batches import take_boxes
 from beam_sketches.model.boxes import Boxes
 from beam_sketches.model.columns import as_columns
 from beam_sketches.model.domain import Domain
+from beam_sketches.model.groups import sort_rows
 from beam_sketches.model.time.along import endless
 from beam_sketches.model.time.calendar import DAY
+from beam_sketches.readers.backlog import Backlog
 from beam_sketches.readers.events import Batch, Limits, read_batches
 from beam_sketches.readers.filters import parse_conditions
 from beam_sketches.readers.formats.detection import open_table, with_sparse_fields
@@ -34,11 +37,13 @@ from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import graph, rejects
 from beam_sketches.transforms.aliases import Collections, Windows
 from beam_sketches.transforms.build import place_events
+from beam_sketches.transforms.build.window_groups import split_by_window
 from beam_sketches.transforms.windowing import windows
 
 PIECE_BYTES = 2**25
 """About how much of a big file one worker reads at a time."""
 
+_MOST_ELEMENT_ROWS = 2**17
 _FILTERED = Metrics.counter(rejects.NAMESPACE, "filtered_rows")
 
 Watch = Callable[[Iterator[Batch], str], Iterator[Batch]]
@@ -103,9 +108,14 @@ def _find_pieces(source: Source, plan: ReadPlan, size: int) -> Iterator[tuple[So
 
 
 class _ReadBoxesFn(beam.DoFn):
+    """Rows with keys or windows wait in columns, so that each key gets few, large elements."""
+
     def __init__(self, plan: ReadPlan) -> None:
         super().__init__()
         self._plan = plan
+
+    def start_bundle(self) -> None:
+        self._backlog = Backlog(self._plan.layout.labels)
 
     def process(self, element: Any) -> Iterator[Any]:
         (source, piece), plan = element, self._plan
@@ -118,30 +128,48 @@ class _ReadBoxesFn(beam.DoFn):
             rejects.REJECTED.inc(len(batch.bad_rows))
             _FILTERED.inc(batch.filtered)
             yield from (beam.TaggedOutput(rejects.REJECTED_TAG, row) for row in batch.bad_rows)
-            if len(batch.boxes):
-                yield from self._split(batch)
+            if not len(batch.boxes):
+                continue
+            if not plan.layout.labels and plan.layout.stamp is None:
+                yield batch.boxes
+                continue
+            if not self._backlog.has_room_for(batch):
+                yield from self.finish_bundle()
+            self._backlog.add(batch)
 
-    def _split(self, batch: Batch) -> Iterator[Any]:
-        """An element for each key and window."""
-        plan, labels = self._plan, self._plan.layout.labels
-        if plan.period is not None:
-            numbers = batch.stamps() // plan.period
-            for texts, rows in batch.groups(labels, numbers):
-                yield (*texts, int(numbers[rows[0]]) * plan.period), batch.take(rows)
-        elif plan.windowing is not None:
-            micros = batch.stamps()
+    def finish_bundle(self) -> Iterator[WindowedValue]:
+        """Emit an element for each key and window of the rows that wait."""
+        if not self._backlog:
+            return
+        plan, (boxes, labels, stamps) = self._plan, self._backlog.take_all()
+        codes = [label.codes for label in labels]
+        if plan.windowing is not None:
             windowfn, earliest = plan.windowing.windowfn, windows.wants_earliest(plan.windowing)
-            for texts, rows in batch.groups(labels, np.zeros(len(micros))):
-                for part, at in windows.split_by_window(windowfn, micros[rows], earliest=earliest):
-                    boxes = TimedBoxes(**vars(batch.take(rows[part])), micros=micros[rows[part]])
-                    yield TimestampedValue(self._keyed(texts, boxes), at)
-        elif labels:
-            yield from (self._keyed(key, batch.take(rows)) for key, rows in batch.groups(labels))
-        else:
-            yield batch.boxes
+            groups = split_by_window(
+                windowfn, stamps, *codes, earliest=earliest, most_rows=_MOST_ELEMENT_ROWS
+            )
+            for rows, timestamp, session_start in groups:
+                texts = [label.at(rows[0]) for label in labels]
+                for some, at in ((rows[:0], session_start), (rows, timestamp)):
+                    if at is not None:
+                        timed = TimedBoxes(**vars(take_boxes(boxes, some)), micros=stamps[some])
+                        yield GlobalWindows.windowed_value(self._keyed(texts, timed), at)
+            return
+        if plan.period is not None:
+            codes.append(stamps // plan.period)
+        by_key = sort_rows(*codes).no_larger_than(_MOST_ELEMENT_ROWS)
+        firsts, untimed = by_key.firsts, GlobalWindows.windowed_value(None)
+        parts = [map(values.__getitem__, own[firsts].tolist()) for values, own in labels]
+        if plan.period is not None:
+            parts.append(map(plan.period.__mul__, codes[-1][firsts].tolist()))
+        for key, rows in zip(zip(*parts, strict=True), by_key.rows(), strict=True):
+            yield untimed.with_value(self._keyed(key, take_boxes(boxes, rows)))
 
-    def _keyed(self, texts: list[str], boxes: Boxes) -> Any:
-        return ((tuple(texts) if self._plan.tuple_keys else texts[0]), boxes) if texts else boxes
+    def _keyed(self, parts: Sequence[Any], boxes: Boxes) -> Any:
+        if not parts:
+            return boxes
+        as_tuple = self._plan.tuple_keys or self._plan.period is not None
+        return tuple(parts) if as_tuple else parts[0], boxes
 
 
 class PlannedRead(beam.PTransform):

@@ -14,19 +14,15 @@ from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.window import (
     FixedWindows,
     GlobalWindow,
-    GlobalWindows,
     IntervalWindow,
-    Sessions,
     SlidingWindows,
     TimestampCombiner,
     WindowFn,
 )
 from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
-from numpy.typing import NDArray
 
 from beam_sketches.errors import SketchError
-from beam_sketches.model.columns import group_rows
 from beam_sketches.model.time.periods import EvenPeriods, Periods
 from beam_sketches.transforms.beam_internals import with_strategy
 from beam_sketches.transforms.local_days import LocalDays
@@ -131,42 +127,6 @@ def into_windows(
 def slice_micros(windows: SlidingWindows) -> int:
     """The length of the longest slices from which all these windows can be assembled."""
     return math.gcd(windows.size.micros, windows.period.micros)
-
-
-def split_by_window(
-    windows: WindowFn, micros: NDArray[np.int64], *labels: NDArray[Any], earliest: bool = False
-) -> Iterator[tuple[NDArray[np.intp], Timestamp]]:
-    """Group rows that share their windows and labels, and give each group one of its times.
-
-    A group of `Sessions` spans less than the gap. So that the session keeps both its ends, the
-    group's first time is given too, with no rows.
-    """
-    if len(micros) == 1:
-        yield np.zeros(1, np.intp), Timestamp(micros=int(micros[0]))
-        return
-    for rows in group_rows(*labels, _window_labels(windows, micros)):
-        times = micros if len(rows) == len(micros) else micros[rows]
-        first, last = int(times.min()), int(times.max())
-        if isinstance(windows, Sessions) and first != last:
-            yield rows[:0], Timestamp(micros=first)
-            yield rows, Timestamp(micros=last)
-        else:
-            yield rows, Timestamp(micros=first if earliest else last)
-
-
-def _window_labels(windows: WindowFn, micros: NDArray[np.int64]) -> NDArray[Any]:
-    # Exact types, since a subclass may assign windows in its own way.
-    if type(windows) is GlobalWindows:
-        return np.zeros(len(micros), np.int8)
-    if type(windows) is FixedWindows:
-        return np.asarray((micros - windows.offset.micros) // windows.size.micros)
-    if type(windows) is SlidingWindows:
-        return np.asarray((micros - windows.offset.micros) // slice_micros(windows))
-    if type(windows) is LocalDays:
-        return windows.days.number_at(micros)
-    if type(windows) is Sessions:
-        return np.asarray(micros // windows.gap_size.micros)
-    return micros
 
 
 def counts_elements(windowing: Windowing) -> bool:

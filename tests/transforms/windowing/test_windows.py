@@ -2,7 +2,6 @@ import os
 from collections import defaultdict
 
 import apache_beam as beam
-import numpy as np
 import pyarrow as pa
 import pytest
 from apache_beam.testing.util import assert_that, equal_to
@@ -18,7 +17,7 @@ from apache_beam.transforms.window import (
 
 import beam_sketches as bs
 from beam_sketches.transforms.build.build_graphs import count_once
-from beam_sketches.transforms.windowing.windows import counts_elements, split_by_window
+from beam_sketches.transforms.windowing.windows import counts_elements
 from tests.support.beam_helpers import (
     FULL,
     TEMPLATE,
@@ -145,13 +144,6 @@ def test_the_timestamp_combiner_sees_the_events_own_times(pipeline):
             | beam.Map(lambda pair, at=beam.DoFn.TimestampParam: (pair[0], float(at)))
         )
         assert_that(times, equal_to([("x", 100), ("y", 101)]))
-
-
-@pytest.mark.parametrize(("name", "groups"), [("fixed", 6), ("sliding", 11), ("sessions", 30)])
-def test_splitting_takes_a_step_for_each_window_not_each_row(name, groups):
-    parts = list(split_by_window(WINDOWS[name], np.arange(0, 100 * 10**6, 1000)))
-    assert len(parts) == groups
-    assert sum(len(rows) for rows, _ in parts) == 100_000
 
 
 def test_a_slice_becomes_counters_once_only_if_its_windows_would():
