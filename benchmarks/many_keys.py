@@ -1,4 +1,4 @@
-"""A sketch for each of many keys: the command against DuckDB, and a pipeline against a plain sum."""
+"""A sketch for each of many keys: the command beside DuckDB, and Beam beside a plain sum."""
 
 import json
 import subprocess
