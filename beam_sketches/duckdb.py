@@ -7,7 +7,7 @@ macro belongs to one connection, can be replaced, and can be an aggregate by cal
 
 import importlib.util
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
@@ -35,8 +35,8 @@ _SQL_TYPES = {
     dict: "MAP(VARCHAR, VARCHAR)",
 }
 
-_ARITIES = range(1, 2 * MAX_AXES + 4)
-"""A macro has no variable arguments, so it is defined for each number that a call could have."""
+_MOST_ARGUMENTS = 2 * MAX_AXES + 3
+"""A sketch, an axis's name, a query's own argument and two corners."""
 
 
 def register_functions(
@@ -116,8 +116,11 @@ def _event_macros(connection: Any, events: SqlEvents | None, prefix: str) -> dic
     build = _private(connection, refuse if events is None else build_each, "BLOB", type="arrow")
     fault = _private(connection, refuse if events is None else events.fault, "VARCHAR")
     return {
-        "build": [f"({a}) AS {build}(list(struct_pack({_named(a)})))" for a in _parameters()],
-        "fault": [f"({a}) AS {fault}({a})" for a in _parameters()],
+        "build": [
+            f"({a}) AS {build}(list(struct_pack({_named(a)})))"
+            for a in _parameters(_MOST_ARGUMENTS)
+        ],
+        "fault": [f"({a}) AS {fault}({a})" for a in _parameters(_MOST_ARGUMENTS)],
     }
 
 
@@ -134,12 +137,14 @@ def _query_macro(connection: Any, query: SqlQuery) -> list[str]:
         return found
 
     ask = _private(connection, rows, f"STRUCT({fields})[]")
+    has_corners = kind.within or kind.takes in (Takes.BOX, Takes.CELL)
+    calls = _parameters(_MOST_ARGUMENTS if has_corners else 2)
     if kind.takes is not Takes.SHARES or kind.layout.on_axis:
         first = "[1]" * (kind.layout in (ESTIMATES, ONE_PLACE))
-        return [f"({a}) AS {ask}({a}){first}" for a in _parameters()]
+        return [f"({a}) AS {ask}({a}){first}" for a in calls]
     # As in DuckDB's own quantiles, one share has one answer and a list of shares has a list.
     forms = [f"(a0) AS {ask}(a0)"]
-    for a in list(_parameters())[1:]:
+    for a in calls[1:]:
         listed = a.replace("a1", "a1 DOUBLE[]", 1)
         forms += [f"({a}) AS {ask}({a})[1]", f"({listed}) AS {ask}({a})"]
     return forms
@@ -154,8 +159,9 @@ def _private(connection: Any, function: Callable[..., Any], result: str, **setti
     return name
 
 
-def _parameters() -> Iterable[str]:
-    return (", ".join(f"a{index}" for index in range(count)) for count in _ARITIES)
+def _parameters(most: int) -> list[str]:
+    """A macro has no variable arguments, so it is defined once for each number of them."""
+    return [", ".join(f"a{index}" for index in range(count + 1)) for count in range(most)]
 
 
 def _named(parameters: str) -> str:

@@ -1,6 +1,6 @@
 """The grid of cells that a sketch summarises."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import ItemsView, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,10 @@ class Domain(Mapping[str, Axis]):
     def shape(self) -> tuple[int, ...]:
         """The number of cells on each axis."""
         return tuple(axis.cells for axis in self.axes)
+
+    def items(self) -> ItemsView[str, Axis]:
+        """Return each axis with its name."""
+        return self._axes.items()
 
     def __getitem__(self, name: str) -> Axis:
         return self._axes[name]

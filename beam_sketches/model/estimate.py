@@ -159,6 +159,8 @@ class LabelledEstimate(Estimate):
 
 def each_answer(found: Estimate) -> Iterator[tuple[float, ...]]:
     """The ESTIMATE_COLUMNS of each answer, in row-major order."""
+    if type(found.value) is type(found.lower) is type(found.upper) is float:
+        return iter([(found.value, found.lower, found.upper, float(found.confidence))])
     parts = (np.ravel(part).tolist() for part in (found.value, found.lower, found.upper))
     return zip(*parts, itertools.repeat(float(found.confidence)))
 

@@ -28,7 +28,7 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
 
 def probability(name: str, value: object) -> float:
     """Return `value` as a float strictly between 0 and 1."""
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+    if not isinstance(value, (float, numbers.Real)) or not 0 < float(value) < 1:
         raise SketchError(f"{name} must be a number between 0 and 1, exclusive, not {value!r}")
     return float(value)
 

@@ -2,7 +2,7 @@
 
 import base64
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -16,6 +16,8 @@ from beam_sketches.sketches.tally import count_once
 from beam_sketches.storage.timeline import Timeline
 
 Stored: TypeAlias = bytes | bytearray | str
+
+_TIMELINE_QUERIES = {query.method for query in Timeline._queries}
 
 
 def read_sketch(value: object) -> Sketch:
@@ -35,23 +37,36 @@ def sum_by_window(stored: Iterable[Stored | None]) -> list[Sketch]:
 
     NULLs are passed over, and so is an accumulating pane that a later one replaces.
     """
-    values = [value for value in stored if value is not None]
-    if len(values) == 1:
-        return [read_sketch(values[0])]
-    return count_once(_never_overlapping(map(read_sketch, values)))
+    sums: dict[object, Sketch] = {}
+
+    def add(sketch: Sketch) -> None:
+        total = sums.setdefault(tuple(time_spans(sketch.domain).values()), sketch)
+        if total is not sketch:
+            total.merge(sketch)
+
+    may_repeat = []
+    for sketch in (read_sketch(value) for value in stored if value is not None):
+        if (origin := origin_of(sketch)) is not None and origin.may_repeat:
+            may_repeat.append(sketch)
+        else:
+            add(sketch)
+    if may_repeat:
+        _refuse_sliding_windows(may_repeat)
+        for sketch in count_once(may_repeat):
+            add(sketch)
+    return list(sums.values())
 
 
-def _never_overlapping(sketches: Iterable[Sketch]) -> Iterator[Sketch]:
-    """Pass sketches on, and then refuse them if their records show windows that overlap.
+def _refuse_sliding_windows(sketches: list[Sketch]) -> None:
+    """Refuse sketches whose records show windows that overlap, whatever their axes say.
 
     A pipeline would count only the windows that lie end to end. Here a WHERE clause may have
     dropped some of those, and the answer would lack their events in silence.
     """
     series: dict[tuple[int, bytes], set[tuple[int, int]]] = {}
-    for sketch in sketches:
-        if (origin := origin_of(sketch)) and origin.period and origin.window:
+    for origin in map(origin_of, sketches):
+        if origin is not None and origin.period and origin.window:
             series.setdefault((origin.build, origin.key), set()).add(origin.window)
-        yield sketch
     for windows in series.values():
         if any(later[0] < earlier[1] for earlier, later in pairwise(sorted(windows))):
             raise SketchError(
@@ -95,7 +110,7 @@ def _answerer(
 ) -> Sketch | Timeline | None:
     if not (windows := sum_by_window(stored)):
         return None
-    spans_windows = query_of(windows[0], query).method in (q.method for q in Timeline._queries)
+    spans_windows = query_of(windows[0], query).method in _TIMELINE_QUERIES
     if len(windows) == 1:
         # Corners may reach beyond the window, and a Timeline's mean counts that time as empty.
         timed = reach_outside and spans_windows and len(time_spans(windows[0].domain)) == 1

@@ -47,7 +47,7 @@ def answer(
     columns: Mapping[str, type],
 ) -> Iterator[Row]:
     """Ask a query, and lay its result out in `columns`."""
-    for row in _ask(sketch, query, arguments, keywords):
+    for row in _ask(sketch, query, query_of(sketch, query).layout, arguments, keywords):
         if unknown := row.keys() - columns.keys():
             raise SketchError(
                 f"the answer of {sketch!r} has the column {min(unknown)!r}, but the template "
@@ -74,17 +74,21 @@ def any_domain_answer(
     """Ask a query, and lay its result out in `any_domain_columns`."""
     layout = query_of(sketch, query).layout
     columns, suffixes = any_domain_columns(layout), _suffixes(layout)
-    for row in _ask(sketch, query, arguments, keywords):
+    for row in _ask(sketch, query, layout, arguments, keywords):
         places: Row = {}
         for suffix in suffixes:
-            found = {name: row.get(f"{name}_{suffix}") for name in sketch.domain.names}
-            known = {name: value for name, value in found.items() if value is not None}
-            times = (value for value in known.values() if isinstance(value, datetime))
-            places[f"time_{suffix}"] = next(times, None)
-            places[f"place_{suffix}"] = {name: _text(value) for name, value in known.items()}
-        yield {name: places[name] if name in places else row.get(name) for name in columns}
+            texts = places[f"place_{suffix}"] = {}
+            for name in sketch.domain.names:
+                if isinstance(value := row.pop(f"{name}_{suffix}", None), datetime):
+                    places.setdefault(f"time_{suffix}", value)
+                    texts[name] = f"{value.isoformat()}Z"
+                elif value is not None:
+                    texts[name] = str(value)
+        row |= places
+        yield {name: row.get(name) for name in columns}
 
 
+@functools.cache
 def _suffixes(layout: Layout) -> list[str]:
     """How the names end of the columns that hold a place."""
     if layout.on_axis:
@@ -99,9 +103,12 @@ def _around(layout: Layout, places: dict[str, type]) -> dict[str, type]:
 
 
 def _ask(
-    sketch: Sketch | Timeline, query: str, arguments: Sequence[Any], keywords: Mapping[str, Any]
+    sketch: Sketch | Timeline,
+    query: str,
+    layout: Layout,
+    arguments: Sequence[Any],
+    keywords: Mapping[str, Any],
 ) -> Iterator[Row]:
-    layout = query_of(sketch, query).layout
     result = getattr(sketch, query)(*arguments, **keywords)
     rows = (split_places(row, sketch.domain) for row in layout.rows(result))
     if not layout.on_axis:
@@ -110,7 +117,3 @@ def _ask(
     axis = keywords.get("axis") or next(ordered)
     renamed = {column: f"{axis}_{suffix}" for column, suffix in _AS_PLACE.items()}
     return ({renamed.get(name, name): value for name, value in row.items()} for row in rows)
-
-
-def _text(coordinate: Any) -> str:
-    return f"{coordinate.isoformat()}Z" if isinstance(coordinate, datetime) else str(coordinate)

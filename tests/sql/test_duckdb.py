@@ -8,7 +8,9 @@ import pyarrow as pa
 import pytest
 
 import beam_sketches as bs
+from beam_sketches.model.origin import Holds, Origin
 from beam_sketches.sketches.answers.queries import queries_of
+from beam_sketches.sketches.base import bytes_with_origin
 from beam_sketches.sketches.loading import declared_queries
 
 duckdb = pytest.importorskip("duckdb")
@@ -231,3 +233,17 @@ def test_depth_quantiles_and_volume_above_take_optional_corners(db):
     assert of_all("depth_quantiles({}, NULL)") is None
     with pytest.raises(duckdb.Error, match="a list, for several"):
         of_all("depth_quantiles({}, 0.5, 0.9)")
+
+
+def test_a_later_pane_replaces_an_earlier_and_sliding_windows_are_refused(db):
+    def stored(hours, **record):
+        return bytes_with_origin(on(1, 0, hours), Origin(build=7, **record))
+
+    panes = [stored(pane + 1, window=(0, 10), pane=pane, holds=Holds.SO_FAR) for pane in (1, 0)]
+    assert one(db, "sketch_range_sum([?, ?, ?]).value", *panes, on(1, 5, 6)) == 2 + 1
+    first, second, third = (
+        stored(1, window=(start, start + 10), period=5, tile=start != 5) for start in (0, 5, 10)
+    )
+    assert one(db, "sketch_range_sum([?, ?]).value", first, third) == 2
+    with pytest.raises(duckdb.Error, match="windows overlap"):
+        one(db, "sketch_range_sum([?, ?])", second, third)

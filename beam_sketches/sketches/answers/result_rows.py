@@ -93,17 +93,24 @@ WAVELETS = Layout(("lo", "hi", "levels"), _wavelets, searched=True)
 
 def split_places(row: Row, domain: Mapping[str, Axis | None]) -> Row:
     """A row with a column for each axis of a place, and no `confidence`, which was asked for."""
-    flat = {}
-    places = {column: row[column] for column in row if column in AXIS_SUFFIXES}
-    # The levels come after every axis's ends.
-    for group in ([c for c in places if c != "levels"], places.keys() & {"levels"}):
-        for (index, (name, axis)), column in itertools.product(enumerate(domain.items()), group):
-            place = places[column]
-            value = place[index] if isinstance(place, tuple | list) else place
+    flat: Row = {}
+    levels: Row = {}
+    rest, places = {}, []
+    for column, value in row.items():
+        if column in AXIS_SUFFIXES:
+            places.append(
+                (column, value if isinstance(value, (tuple, list)) else [value] * len(domain))
+            )
+        elif column != "confidence":
+            rest[column] = value
+    for index, (name, axis) in enumerate(domain.items() if places else ()):
+        for column, place in places:
             # A label's cell is only its hash, which tells nobody anything.
-            hidden = column == "at" and isinstance(axis, CategoryAxis)
-            flat[f"{name}_{AXIS_SUFFIXES[column]}"] = None if hidden else value
-    return flat | {name: row[name] for name in row if name not in (*places, "confidence")}
+            hidden = column == "at" and type(axis) is CategoryAxis
+            # The levels come after every axis's ends.
+            group = levels if column == "levels" else flat
+            group[f"{name}_{AXIS_SUFFIXES[column]}"] = None if hidden else place[index]
+    return flat | levels | rest
 
 
 def coordinate_type(axis: Axis) -> type:
