@@ -5,7 +5,6 @@ Times are microseconds since 1970.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from zoneinfo import ZoneInfo
@@ -50,11 +49,6 @@ class Periods(ABC):
         """Where one window starts and ends."""
         starts, ends = self.bounds(np.array([number], np.int64))
         return int(starts[0]), int(ends[0])
-
-    def following(self, start: int, count: int) -> Iterator[tuple[int, int]]:
-        """The bounds of the window that begins at `start`, and of the next ones: `count` in all."""
-        starts, ends = self.bounds(self.number_at(np.array([start])) + np.arange(count))
-        return zip(starts.tolist(), ends.tolist(), strict=True)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ allows almost any lateness. Those in a late pane become dead letters.
 
 import itertools
 import random
-import time
 from collections.abc import Iterable, Iterator, Mapping
 from operator import attrgetter
 from typing import Any
@@ -16,7 +15,7 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.transforms import trigger
 from apache_beam.transforms.core import Windowing
-from apache_beam.transforms.window import GlobalWindows, TimestampCombiner
+from apache_beam.transforms.window import GlobalWindows, TimestampCombiner, WindowFn
 from apache_beam.typehints import typehints
 from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
@@ -41,12 +40,27 @@ Parcel = tuple[int, list[tuple[Any, Packed, dict[int, dict[int, Any]]]]]
 _WORKER = random.SystemRandom().getrandbits(31)
 """The key that parcels are grouped by. Any would do, and this one shares the work evenly."""
 
-_YEAR = 365 * DAY
+_HORIZON = 290 * 365 * DAY
+"""How late a pane may be. Prism allows 292 years."""
+
+_LONG_PAST = -120 * 365 * DAY
+"""An earlier deadline is taken for this one, in 1850, so that it stays within the horizon."""
 
 
-def _horizon(along: Along) -> int:
-    """How long the gate remembers a window, which costs a few bytes. Prism allows 292 years."""
-    return min(max(100_000 * along.periods.period, _YEAR), 280 * _YEAR)
+def deadline(micros: int) -> int:
+    """The end for a window of `allowing_any_lateness`, in which nothing is dropped."""
+    return max(micros, _LONG_PAST)
+
+
+def allowing_any_lateness(windowfn: WindowFn, firing: trigger.TriggerFn) -> Windowing:
+    """A strategy that gives late elements a late pane. The runner remembers each of its windows."""
+    return Windowing(
+        windowfn,
+        firing,
+        trigger.AccumulationMode.DISCARDING,
+        TimestampCombiner.OUTPUT_AT_EARLIEST,
+        Duration(micros=_HORIZON),
+    )
 
 
 class PackPiecesFn(PartsFn):
@@ -57,14 +71,10 @@ class PackPiecesFn(PartsFn):
     """Microseconds from a window's end to its deadline."""
 
     def emit(self, placed: Placed) -> Iterator[WindowedValue]:
-        # A piece from before the horizon is judged by a later deadline, which is long past too.
-        now = min(int(placed.micros.max(initial=-(2**62))), time.time_ns() // 1000)
-        quarter = _horizon(self.along) // 4000 * 1000
-        long_past = (now // quarter - 1) * quarter
         cut = self.along.cut(placed.events, placed.keys.codes)
         for (start, end), group in itertools.groupby(cut, attrgetter("start", "end")):
             parcel = end, [_describe(placed, pieces) for pieces in group]
-            stamped = start, max(end + self.patience, long_past), end - 1, (_WORKER, parcel)
+            stamped = start, deadline(end + self.patience), end - 1, (_WORKER, parcel)
             yield GlobalWindows.windowed_value(stamped, Timestamp(micros=end - 1))
 
 
@@ -95,13 +105,7 @@ def _unpack(packed: Packed, ndim: int) -> CellBoxes:
 
 def group_at_deadlines(parcels: beam.PCollection, along: Along, final: Windowing) -> Any:
     """Group `PackPiecesFn`'s outputs, so that each pane says whether its parcels are late."""
-    at_once = Windowing(
-        final.windowfn,
-        trigger.Repeatedly(trigger.AfterCount(1)),
-        trigger.AccumulationMode.DISCARDING,
-        TimestampCombiner.OUTPUT_AT_EARLIEST,
-        Duration(micros=_horizon(along)),
-    )
+    at_once = allowing_any_lateness(final.windowfn, trigger.Repeatedly(trigger.AfterCount(1)))
     timed = windows.into_windows(parcels, "Deadlines", at_once, typehints.Tuple[int, Any])
     return timed | "Gate" >> beam.GroupByKey()
 

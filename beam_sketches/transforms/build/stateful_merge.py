@@ -4,6 +4,7 @@
 # ruff: noqa: B008
 
 import random
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -98,6 +99,12 @@ class Fold(beam.PTransform):
 
     def expand(self, parts: beam.PCollection) -> beam.PCollection:
         if (runner := type(parts.pipeline.runner).__name__) in _WITHOUT_TIMER_HOLDS:
+            warnings.warn(
+                "stateful=True is ignored on Beam's direct runner, which can drop what a timer "
+                "emits. The sketches are the same. To test the state itself, name PrismRunner or "
+                "FnApiRunner",
+                stacklevel=2,
+            )
             return parts
         coder, encoded = place_events.key_coder(self._key_type, parts.pipeline), pair_type(bytes)
         parts |= "Encode" >> beam.Map(_encode, coder, self._fanout).with_output_types(encoded)

@@ -1,18 +1,18 @@
 """Makes a stream's windows wait for events that are reported after they end.
 
-Parts are merged in windows that are longer by the wait, and that hold the watermark at their
-earliest timestamp. Later steps so see each real window close only when its wait is over. A window
-that has no event yet is held open by a tick: an empty part under a key of its own.
+Parts are merged in windows that are longer by the wait, and each sum is then put in its real
+window. `Lag` keeps the watermark behind by the wait, so later steps see that window close on time.
+It learns when a window's wait is over from a tick: an empty part under a key of its own.
 """
 
 from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
+from apache_beam.transforms import trigger
 from apache_beam.transforms.core import Windowing
-from apache_beam.transforms.window import TimestampCombiner
 from apache_beam.utils.timestamp import Duration
-from apache_beam.utils.windowed_value import PaneInfoTiming
 
 from beam_sketches.model.time.periods import Periods
 from beam_sketches.sketches.base import Sketch
@@ -20,9 +20,7 @@ from beam_sketches.transforms.build import place_events
 from beam_sketches.transforms.combine import MergeFn
 from beam_sketches.transforms.merge.merge_sketches import pair_type
 from beam_sketches.transforms.windowing import windows
-
-TICKS_AHEAD = 24
-"""How many windows in a row may have no event, and still be held open."""
+from beam_sketches.transforms.windowing.lag import Lag
 
 _TICK, _KEY = b"t", b"k"
 
@@ -35,13 +33,23 @@ def longer_windows(final: Windowing) -> Windowing:
 def after_waiting(final: Windowing, wait: int) -> Windowing:
     """The strategy of the real windows.
 
-    A window that ended before the stream's first event could not be held open, so its sketch is
-    late by up to the wait.
+    They allow the wait as lateness, since parts that fire early enter them ahead of `Lag`. The
+    trigger must then stay open for late data, or Beam would refuse it.
     """
     lateness = Duration(micros=final.allowed_lateness.micros + wait)
-    return Windowing(
-        final.windowfn, final.triggerfn, final.accumulation_mode, final.timestamp_combiner, lateness
-    )
+    rest = final.accumulation_mode, final.timestamp_combiner, lateness
+    firing = final.triggerfn
+    if _is_safe(final) and not _is_safe(Windowing(final.windowfn, firing, *rest)):
+        if isinstance(firing, trigger.AfterWatermark):
+            firing = trigger.AfterWatermark(firing.early, late=trigger.AfterCount(1))
+        else:
+            firing = trigger.Repeatedly(firing)
+    return Windowing(final.windowfn, firing, *rest)
+
+
+def _is_safe(windowing: Windowing) -> bool:
+    risk = windowing.triggerfn.may_lose_data(windowing)
+    return bool(risk == trigger.DataLossReason.NO_POTENTIAL_LOSS)
 
 
 def patience_of(final: Windowing, wait: int) -> int:
@@ -64,56 +72,44 @@ class Wait(beam.PTransform):
 
     def expand(self, inputs: Any) -> beam.PCollection:
         gated, *parts = inputs
-        final, wait, coder = (
-            self._final,
-            self._wait,
-            place_events.key_coder(self._key_type, gated.pipeline),
-        )
-        holding = Windowing(
-            final.windowfn,
-            timestamp_combiner=TimestampCombiner.OUTPUT_AT_EARLIEST,
-            allowed_lateness=final.allowed_lateness,
-        )
-        patience = patience_of(final, wait)
-        ticks = beam.FlatMap(_ticks, self._template, self._periods, wait, patience)
+        final, wait = self._final, self._wait
+        coder = place_events.key_coder(self._key_type, gated.pipeline)
+        ticks = beam.FlatMap(_tick, self._template, self._periods, wait)
         stamped = {"Ticks": gated | "Tick" >> ticks.with_output_types(Any)}
         for each in parts:
-            stamped["Parts"] = each | "Encode" >> beam.Map(_held, coder, wait).with_output_types(
-                Any
-            )
+            stamped["Parts"] = each | "Encode" >> beam.Map(_held, coder).with_output_types(Any)
         held = [
-            windows.into_windows(each, f"Hold{name}", holding, pair_type(bytes))
+            windows.into_windows(each, f"Hold{name}", longer_windows(final), pair_type(bytes))
             for name, each in stamped.items()
         ]
         merged = held | "Together" >> beam.Flatten() | "Merge" >> beam.CombinePerKey(MergeFn())
         released = merged | "Decode" >> beam.FlatMap(_released, coder, wait).with_output_types(Any)
         real = after_waiting(final, wait)
-        return windows.into_windows(released, "Release", real, pair_type(self._key_type))
+        sums = windows.into_windows(released, "Release", real, pair_type(self._key_type))
+        due = merged | "Due" >> beam.Filter(_is_tick)
+        return (sums, due) | "Lag" >> Lag(self._periods, wait)
 
 
-def _ticks(
+def _tick(
     _: Any,
     empty: Sketch,
     periods: Any,
     wait: int,
-    patience: int,
     window: Any = beam.DoFn.WindowParam,
     pane: Any = beam.DoFn.PaneInfoParam,
 ) -> Iterator[Any]:
-    if pane.is_first and pane.timing != PaneInfoTiming.LATE:
-        spans = list(periods.following(window.start.micros, 1 + TICKS_AHEAD))
-        for start, end in spans:
-            yield start, end + wait, end - 1, (_TICK, empty)
-        # If the watermark is past those, the direct runner holds nothing for the window itself.
-        # This tick lasts until the gate's deadline, so it is never late: that runner would keep
-        # a late one's hold for ever.
-        start, end = spans[0]
-        yield start, end + patience, end + patience - 1, (_TICK, empty)
+    if pane.is_first:
+        start, end = periods.span(int(periods.number_at(np.array([window.start.micros]))[0]))
+        yield start, end + wait, end + wait - 1, (_TICK, empty)
 
 
-def _held(pair: Any, coder: Any, wait: int, window: Any = beam.DoFn.WindowParam) -> Any:
+def _is_tick(pair: Any) -> bool:
+    return bool(pair[0] == _TICK)
+
+
+def _held(pair: Any, coder: Any, window: Any = beam.DoFn.WindowParam) -> Any:
     start, end = window.start.micros, window.end.micros
-    return start, end, end - wait - 1, (_KEY + coder.encode(pair[0]), pair[1])
+    return start, end, end - 1, (_KEY + coder.encode(pair[0]), pair[1])
 
 
 def _released(

@@ -1,3 +1,6 @@
+import os
+import warnings
+
 import apache_beam as beam
 import pytest
 from apache_beam.testing.util import assert_that
@@ -83,6 +86,17 @@ def test_a_late_event_gives_a_further_pane(pipeline):
     with pipeline(streaming=True) as p:
         events = p | stream_of([0, [(1, prompt)], 20, [(2, tardy)], 30])
         assert_that(events | bs.BuildSketch.Globally(TEMPLATE, window=into, stateful=True), match)
+
+
+def test_a_stream_is_folded_in_state_or_the_user_is_told(pipeline):
+    """So the tests above cover the state itself in a stream when they run on Prism."""
+    p = pipeline(streaming=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        p | stream_of([]) | bs.BuildSketch.Globally(TEMPLATE, window=FixedWindows(9), stateful=True)
+    told = any("stateful=True is ignored" in str(each.message) for each in caught)
+    folded = any(label.endswith("Fold/Add") for label in p.applied_labels)
+    assert (folded, told) == ((True, False) if "PRISM_LOCATION" in os.environ else (False, True))
 
 
 def test_sessions_and_early_firings_are_refused(pipeline):
