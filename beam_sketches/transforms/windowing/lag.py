@@ -35,7 +35,7 @@ _NOTICE = typehints.Tuple[int, int]
 
 
 class _LagFn(beam.DoFn):
-    """Takes the ends of windows whose wait is over, under one key, and emits marks for `holding`."""
+    """Takes the ends of windows whose wait is over, under one key, and emits marks of holds."""
 
     PROGRESS = userstate.ReadModifyWriteStateSpec("progress", beam.coders.FastPrimitivesCoder())
     """The hold, the time up to which windows may close, and the last end that was sent."""
