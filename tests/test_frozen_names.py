@@ -33,7 +33,8 @@ def test_a_new_pickle_names_the_function_that_old_releases_have():
 @pytest.mark.parametrize("name", ["batch", "streaming"])
 def test_step_labels_are_those_of_the_release(name, tmp_path):
     released = (STORED / "labels" / f"{name}.txt").read_text().splitlines()
-    assert step_labels(built(GRAPHS[name], tmp_path)) == released
+    retired = {fact.removeprefix(f"{name}: ") for fact in released_names.retired()}
+    assert set(released) - retired <= set(step_labels(built(GRAPHS[name], tmp_path)))
 
 
 def test_coder_classes_keep_their_paths():

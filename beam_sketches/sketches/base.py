@@ -1,7 +1,9 @@
 """What every sketch shares: update, merge, arithmetic, bytes and pickling."""
 
+import functools
 import numbers
 import pkgutil
+import sys
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -27,6 +29,7 @@ from beam_sketches.sketches.exact.depths import ExactDepths
 
 # Part of every pickle, and so as fixed as the stored format.
 _UNPICKLER = "beam_sketches.sketches.loading:from_bytes"
+_CLASS_BY_VALUE = "beam_sketches.transforms.beam_internals:ClassByValue"
 
 _PLAIN_WEIGHTS = (int, float, np.float64, np.int64)
 
@@ -433,9 +436,9 @@ class Sketch:
         stored = bytes_with_origin(self, self._origin)
         if type(self) is CLASSES[self.kind]:
             return from_bytes, (stored,)
-        known = vars(from_bytes(self.empty_copy().to_bytes()))
+        known = {*vars(from_bytes(self.empty_copy().to_bytes())), "_origin"}
         own = {name: value for name, value in vars(self).items() if name not in known}
-        return _as_subclass, (from_bytes(stored), type(self), own)
+        return _as_subclass, (from_bytes(stored), _picklable(type(self)), own)
 
     def __copy__(self) -> Self:
         return self.copy()
@@ -549,6 +552,18 @@ def bytes_with_origin(sketch: Sketch, origin: Origin | None) -> bytes:
         return sketch.to_bytes()
     payload = sketch._contents.payload()._replace(origin=origin.encode())
     return envelope.seal(sketch._header_bytes, payload)
+
+
+def _picklable(cls: type) -> object:
+    """A Beam worker has only a copy of a class from `__main__`, which no name leads to."""
+    found = functools.reduce(
+        lambda owner, name: getattr(owner, name, None),
+        cls.__qualname__.split("."),
+        sys.modules.get(cls.__module__),
+    )
+    if found is cls or "apache_beam" not in sys.modules:
+        return cls
+    return pkgutil.resolve_name(_CLASS_BY_VALUE)(cls)
 
 
 def _as_subclass(sketch: Sketch, cls: type[Sketch], attributes: dict[str, Any]) -> Sketch:

@@ -183,11 +183,20 @@ class Tally:
                 self._add_to(found, *pane.sums.values())
         return list(found.values())
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (self.state(lambda sketch: sketch),)
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it has been given nothing."""
+        return not (self._sure or self._latest or self._series or self._total)
+
     def plain_sum(self) -> Sketch | None:
         """The one sketch that is all there is to this tally, if so. It must not be changed."""
         plain = not (self._latest or self._series or self._total) and len(self._sure) == 1
         return next(iter(self._sure.values())) if plain else None
 
+    @property
     def held_bytes(self) -> int:
         """The bytes that its sketches occupy now."""
         sums = [self._sure, *(pane.sums for pane in self._panes())]
@@ -262,6 +271,11 @@ class Tally:
             latest.origin, latest.sums, latest.copies = origin, {}, 0
         latest.copies += pane.copies
         return latest
+
+
+def _unpickled(state: tuple[Any, ...]) -> Tally:
+    """A running job's pickles name this function: never move it."""
+    return Tally.from_state(state, lambda sketch: sketch)
 
 
 def count_once(sketches: Iterable[Sketch]) -> list[Sketch]:

@@ -4,6 +4,7 @@ A new release of Beam can break these in silence, so each part has a test agains
 """
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,12 +32,12 @@ def with_strategy(fresh: beam.PCollection, windowing: Windowing) -> beam.PCollec
     return fresh
 
 
-def set_note(pcoll: beam.PCollection, name: str, value: object) -> None:
+def set_note(pcoll: beam.PCollection | beam.Pipeline, name: str, value: object) -> None:
     """Leave a note on a PCollection for later steps to read while the graph is built."""
     setattr(pcoll, _NOTE_PREFIX + name, value)
 
 
-def get_note(pcoll: beam.PCollection, name: str) -> Any:
+def get_note(pcoll: beam.PCollection | beam.Pipeline, name: str) -> Any:
     """The note that was left on this very PCollection, or None."""
     return getattr(pcoll, _NOTE_PREFIX + name, None)
 
@@ -49,6 +50,27 @@ def pickle_like_code(value: object) -> bytes:
 def unpickle_like_code(data: bytes) -> Any:
     """Undo `pickle_like_code`, for bytes that the same pipeline made."""
     return pickler.loads(data)
+
+
+class ClassByValue:
+    """Unpickles as a class that no name leads to, such as dill's copy of one."""
+
+    def __init__(self, cls: type) -> None:
+        self._cls = cls
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _class_from, (_pickled_class(self._cls),)
+
+
+@functools.lru_cache(maxsize=64)
+def _pickled_class(cls: type) -> bytes:
+    return pickle_like_code(cls)
+
+
+@functools.lru_cache(maxsize=64)
+def _class_from(data: bytes) -> Any:
+    """Pickles name this function: never move it."""
+    return unpickle_like_code(data)
 
 
 @contextlib.contextmanager

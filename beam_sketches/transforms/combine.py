@@ -11,12 +11,16 @@ from beam_sketches.intake.outcomes import Placed, Refusal, Singles
 from beam_sketches.intake.placing import Intake
 from beam_sketches.model.aliases import Event
 from beam_sketches.model.columns import as_columns
+from beam_sketches.model.origin import COMBINED
 from beam_sketches.model.parameters import format_size
-from beam_sketches.sketches.base import CLASSES, Sketch
+from beam_sketches.sketches.base import CLASSES, Sketch, bytes_with_origin, origin_of, set_origin
 from beam_sketches.sketches.loading import from_bytes
+from beam_sketches.sketches.tally import Tally
 from beam_sketches.transforms.beam_internals import pickle_like_code, unpickle_like_code
+from beam_sketches.transforms.merge import joined
 
 _PICKLED = b"subclass:"
+_TALLY = b"tally:"
 _HEADER_BYTES = 200
 _MOST_WAITING = 4096
 _BYTES_A_WAITING_EVENT = 256
@@ -25,28 +29,48 @@ _BYTES_A_WAITING_EVENT = 256
 class SketchCoder(beam.coders.Coder):
     """Encodes a sketch in its stored form, which is versioned and holds no pickle.
 
-    That form does not name a user's own subclass, so those alone are pickled.
+    The record of its origin goes with it. That form does not name a user's own subclass, so those
+    alone are pickled. A merge's tallies and timelines travel in the place of sketches.
     """
 
-    def encode(self, value: Sketch) -> bytes:
-        if type(value) is CLASSES[value.kind]:
-            return value.to_bytes()
-        return _PICKLED + pickle_like_code(value)
+    def encode(self, value: Sketch | Tally | joined.Joined) -> bytes:
+        if isinstance(value, Sketch):
+            if type(value) is CLASSES[value.kind]:
+                return bytes_with_origin(value, origin_of(value))
+            return _PICKLED + pickle_like_code(value)
+        if isinstance(value, joined.Joined):
+            return value.encode(self.encode)
+        if (plain := value.plain_sum()) is not None:
+            return self.encode(plain)
+        return _TALLY + bytes(beam.coders.FastPrimitivesCoder().encode(value.state(self.encode)))
 
     def decode(self, encoded: bytes) -> Any:
         if encoded.startswith(_PICKLED):
             return unpickle_like_code(encoded[len(_PICKLED) :])
+        if encoded.startswith(_TALLY):
+            state = beam.coders.FastPrimitivesCoder().decode(encoded[len(_TALLY) :])
+            return Tally.from_state(state, self.decode)
+        if encoded.startswith(joined.MAGIC):
+            return joined.Joined.decode(encoded, self.decode)
         return from_bytes(encoded)
 
-    def estimate_size(self, value: Sketch) -> int:
+    def estimate_size(self, value: Sketch | Tally | joined.Joined) -> int:
         # Runners sample sizes often, and the default would compress the counters each time.
+        if isinstance(value, joined.Joined):
+            return sum(map(self.estimate_size, value.sketches))
         return _HEADER_BYTES + value.held_bytes
 
     def to_type_hint(self) -> type[Sketch]:
         return Sketch
 
 
-beam.coders.registry.register_coder(Sketch, SketchCoder)
+def use_sketch_coder(kind: type) -> None:
+    """Register `SketchCoder` for a class, unless the user has registered a coder for it."""
+    if kind not in beam.coders.registry.custom_types:
+        beam.coders.registry.register_coder(kind, SketchCoder)
+
+
+use_sketch_coder(Sketch)
 
 
 def describe(template: Sketch) -> dict[str, object]:
@@ -137,7 +161,7 @@ class SketchCombineFn(beam.CombineFn):
         super().__init__()
         self._template = template = checked_template(template)
         # Typed as the base class, outputs would be refused by a function annotated with their own.
-        beam.coders.registry.register_coder(type(template), SketchCoder)
+        use_sketch_coder(type(template))
         self.with_output_types(type(template))
         if columns is not None:
             columns = as_columns(columns, template.domain)
@@ -175,7 +199,7 @@ class SketchCombineFn(beam.CombineFn):
         return accumulator
 
     def extract_output(self, accumulator: Accumulator) -> Sketch:
-        return accumulator.settled().copy()
+        return set_origin(accumulator.settled().copy(), COMBINED)
 
     def get_accumulator_coder(self) -> AccumulatorCoder:
         return AccumulatorCoder()
@@ -187,7 +211,7 @@ class SketchCombineFn(beam.CombineFn):
 @beam.typehints.with_input_types(Sketch)
 @beam.typehints.with_output_types(beam.typehints.Optional[Sketch])
 class MergeFn(beam.CombineFn):
-    """Adds up sketches whose template is not known beforehand. An empty pane gives None."""
+    """Adds up the parts of a build, which share no events. An empty pane gives None."""
 
     def create_accumulator(self) -> Sketch | None:
         return None
@@ -205,6 +229,72 @@ class MergeFn(beam.CombineFn):
 
     def extract_output(self, accumulator: Sketch | None) -> Sketch | None:
         return None if accumulator is None else accumulator.copy()
+
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return beam.coders.NullableCoder(SketchCoder())
+
+
+@beam.typehints.with_input_types(Sketch)
+@beam.typehints.with_output_types(beam.typehints.Optional[Sketch])
+class TallyFn(beam.CombineFn):
+    """Adds up sketches by their records, so that each event counts once. Nothing gives None.
+
+    Args:
+        along: A time axis on which sketches are moved onto the earliest, or are joined.
+        join: Keep stretches of time side by side, and give a timeline.
+        complete: Whether a result is asked for only once all the sketches have come.
+        first_stage: Give the tally itself, for a later stage to go on with.
+    """
+
+    def __init__(
+        self,
+        along: str | None = None,
+        *,
+        join: bool = False,
+        complete: bool = True,
+        first_stage: bool = False,
+    ) -> None:
+        super().__init__()
+        self._along, self._join = along, join
+        self._complete, self._first_stage = complete, first_stage
+
+    def create_accumulator(self) -> Tally:
+        return Tally(None if self._join else self._along, apart=self._join)
+
+    def as_tally(self, accumulator: Tally | Sketch | None) -> Tally:
+        """A tally that is a plain sum is decoded as that sketch."""
+        if isinstance(accumulator, Tally):
+            return accumulator
+        tally = self.create_accumulator()
+        if accumulator is not None:
+            tally.add(accumulator)
+        return tally
+
+    def add_input(self, accumulator: Tally, element: Any) -> Tally:
+        tally = self.as_tally(accumulator)
+        if isinstance(element, Tally):
+            tally.merge(element)
+        else:
+            tally.add(element)
+        return tally
+
+    def merge_accumulators(self, accumulators: Iterable[Tally]) -> Tally:
+        others = iter(accumulators)
+        tally = self.as_tally(next(others, None))
+        for other in others:
+            if isinstance(other, Sketch):
+                tally.add(other)
+            else:
+                tally.merge(self.as_tally(other))
+        return tally
+
+    def extract_output(self, accumulator: Tally) -> Any:
+        if self._first_stage:
+            tally = self.merge_accumulators([self.create_accumulator(), accumulator])
+            return None if tally.is_blank else tally.plain_sum() or tally
+        if not (sums := self.as_tally(accumulator).sums(complete=self._complete)):
+            return None
+        return joined.Joined(sums, self._along) if self._join else sums[0]
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
         return beam.coders.NullableCoder(SketchCoder())

@@ -1,5 +1,6 @@
 """What can be known of a PCollection of sketches while the graph is built."""
 
+import warnings
 from typing import Any
 
 import apache_beam as beam
@@ -11,10 +12,14 @@ from beam_sketches.errors import IncompatibleSketches, SketchError, with_article
 from beam_sketches.model.boxes import Box, Boxes
 from beam_sketches.model.keys import CONVERTED, plain_key
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms import lineage, portable
+from beam_sketches.transforms import portable, upstream
 from beam_sketches.transforms.beam_internals import get_note, set_note
-from beam_sketches.transforms.combine import SketchCoder
+from beam_sketches.transforms.combine import use_sketch_coder
+from beam_sketches.transforms.merge.joined import Joined
 from beam_sketches.transforms.rejects import Outputs
+from beam_sketches.transforms.windowing.windows import same_windows
+
+_SUMS = (Sketch, Joined)
 
 
 def describe_output(
@@ -23,7 +28,6 @@ def describe_output(
     template: Sketch | None,
     *,
     along: str | None = None,
-    parts: beam.PCollection | None = None,
 ) -> beam.PCollection:
     """Type a grouping's sketches by their own class, and note what later steps need to know.
 
@@ -34,13 +38,12 @@ def describe_output(
         kind: Their class.
         template: An empty sketch like them, but for where the axis `along` starts.
         along: The time axis that follows the window.
-        parts: The (key, sketch) pairs that were added up to make them, if they share no event.
     """
-    if has_type(kind, Sketch):
-        beam.coders.registry.register_coder(kind, SketchCoder)
+    if has_type(kind, Sketch, Joined):
+        use_sketch_coder(kind)
     pair = pair_types(sketches)
     sketches.element_type = kind if pair is None else typehints.Tuple[pair[0], kind]
-    notes = {"one_a_key": True, "template": template, "along": along, "parts": parts}
+    notes = {"one_a_key": True, "template": template, "along": along, "joined": kind is Joined}
     for name, note in notes.items():
         if note is not None:
             set_note(sketches, name, note)
@@ -49,14 +52,14 @@ def describe_output(
 
 def known_templates(sketches: beam.PCollection) -> list[Sketch]:
     """Templates that some of these sketches are known to have."""
-    found = (get_note(source, "template") for source, _ in lineage.sources(sketches))
+    found = (get_note(source, "template") for source in upstream.sources(sketches))
     return [template for template in found if template is not None]
 
 
 def common_template(sketches: beam.PCollection) -> Sketch | None:
     """The template of all these sketches, if there is one and it is known."""
     templates = known_templates(sketches)
-    if len(templates) < len(lineage.sources(sketches)):
+    if len(templates) < len(upstream.sources(sketches)):
         return None
     try:
         for template in templates:
@@ -126,11 +129,72 @@ def check_sketches(transform: beam.PTransform, pcoll: Any) -> None:
     check_runner(pcoll.pipeline, pcoll.windowing)
 
 
-def split_key(element: Any) -> tuple[bool, Any, Sketch]:
-    """Whether an element has a key, the key, and its sketch."""
-    if isinstance(element, Sketch):
+def is_bare(sketches: beam.PCollection) -> bool:
+    """Whether these sketches, or timelines, are known to have no keys."""
+    return has_type(sketches.element_type, Sketch, Joined)
+
+
+def refuse_timelines(sketches: beam.PCollection) -> None:
+    """Refuse what is known to come from `MergeSketches(times="join")`."""
+    if any(get_note(source, "joined") for source in upstream.sources(sketches)):
+        raise SketchError(Joined.REFUSAL)
+
+
+def check_windows(name: str, sketches: beam.PCollection, *, any_intervals: bool = False) -> None:
+    """Refuse sketches that were flattened together from unlike windows.
+
+    With `any_intervals`, only the global window is unlike the others. So too for files, whose
+    WindowFn may be a guess.
+    """
+    found = upstream.window_sources(sketches)
+    declared = [each for each in found if not (any_intervals or get_note(each, "guessed"))]
+    pairs = [(found[0], each, False) for each in found]
+    for one, other, strictly in (*pairs, *((declared[0], each, True) for each in declared)):
+        ours, theirs = one.windowing.windowfn, other.windowing.windowfn
+        one_global = isinstance(ours, GlobalWindows) != isinstance(theirs, GlobalWindows)
+        if one_global or (strictly and not same_windows(ours, theirs)):
+            raise SketchError(
+                f"all the sketches that {name} is given must have the same windows, and these "
+                f"have {_show(ours)} and {_show(theirs)}: apply one WindowInto to each of them"
+            )
+
+
+def has_untyped_keys(*inputs: beam.PCollection) -> bool:
+    """Whether some of these sketches come from files that do not say whether 7 or "7" is meant."""
+    return any(get_note(each, "untyped_keys") for one in inputs for each in upstream.sources(one))
+
+
+def refuse_typed_key(key: Any) -> None:
+    """Refuse a key that would miss its own sketch among such files."""
+    if isinstance(key, int | float | tuple):
+        raise SketchError(
+            f"the key {key!r} is no text, and would not meet the stored sketches, whose files "
+            "have their keys only as text: convert the keys of one side with beam.MapTuple"
+        )
+
+
+def _show(windowfn: Any) -> str:
+    spans = (getattr(windowfn, name, None) for name in ("size", "period", "gap_size", "offset"))
+    return f"{type(windowfn).__name__}({', '.join(f'{float(s):g}' for s in spans if s)})"
+
+
+def warn_of_overlay(sketches: beam.PCollection, along: str | None, advice: str) -> None:
+    """Warn unless each window is known to hold only one stretch of the axis `along`."""
+    made, own = upstream.noted(sketches, "along"), sketches.windowing.windowfn
+    stayed = made and all(same_windows(each.windowing.windowfn, own) for each in made)
+    if along is not None and not stayed:
+        warnings.warn(
+            f"sketches of different stretches of {along!r} will be laid on top of one another, as "
+            f"for a daily profile, so one long event counts once for each of them: {advice}",
+            stacklevel=2,
+        )
+
+
+def split_key(element: Any) -> tuple[bool, Any, Any]:
+    """Whether an element has a key, the key, and its sketch or joined timeline."""
+    if isinstance(element, _SUMS):
         return False, None, element
-    if isinstance(element, tuple | list) and len(element) == 2 and isinstance(element[1], Sketch):
+    if isinstance(element, tuple | list) and len(element) == 2 and isinstance(element[1], _SUMS):
         return True, element[0], element[1]
     raise SketchError(f"expected a sketch or a (key, sketch) pair, not {element!r:.200}")
 

@@ -12,7 +12,6 @@ from apache_beam.utils.windowed_value import PaneInfoTiming
 
 from beam_sketches.model.time.calendar import time_at
 from beam_sketches.sketches.answers.result_rows import ESTIMATE_COLUMNS
-from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import graph, portable
 
 Fields = Sequence[tuple[str, Any]]
@@ -40,7 +39,7 @@ def field_type(hint: Any) -> Any:
 
 def key_field_type(sketches: beam.PCollection) -> Any:
     """The type of the `key` field, which is always None for bare sketches."""
-    if graph.has_type(sketches.element_type, Sketch):
+    if graph.is_bare(sketches):
         return nullable(str)
     return field_type(graph.key_type(sketches))
 

@@ -16,12 +16,13 @@ from beam_sketches.sketches.answers.queries import Takes, method_of, queries_of
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sql import typed_answers
 from beam_sketches.storage import files
-from beam_sketches.transforms import graph, rows
+from beam_sketches.transforms import graph, rows, upstream
 from beam_sketches.transforms.aliases import Collections
 from beam_sketches.transforms.build.build_sketch import BuildSketch
 from beam_sketches.transforms.io.plain_rows import PlainRows
 from beam_sketches.transforms.io.read_boxes import ReadBoxes
 from beam_sketches.transforms.io.sketch_files import ReadSketches, WriteSketches
+from beam_sketches.transforms.merge.joined import Joined
 from beam_sketches.transforms.merge.merge_sketches import MergeSketches
 from beam_sketches.transforms.query.ask_each_sketch import Ask
 from beam_sketches.yaml import config, sketch_rows
@@ -120,14 +121,15 @@ def merge_sketches(
     Args:
         sketches: Rows with the field `sketch`, and perhaps `key`.
         globally: Drop the keys, and so add up all the sketches of a window.
-        **options: Further keywords of `beam_sketches.MergeSketches`, such as `fanout`.
+        **options: Further keywords of `beam_sketches.MergeSketches`, such as `fanout`, or
+            `times: join` to keep hours side by side when they are rolled up to a day.
 
     Returns:
         Rows like BuildSketch's.
     """
     config.check_options(MergeSketches, options)
     config.check_switch("globally", globally)
-    decoded = sketch_rows.from_rows(sketch_rows.without_overlap(sketches))
+    decoded = sketch_rows.from_rows(sketches)
     keyed = not globally and graph.pair_types(decoded) is not None
     merge = MergeSketches.PerKey if keyed else MergeSketches.Globally
     return sketch_rows.to_rows(decoded | merge(**options))
@@ -161,12 +163,16 @@ def query_sketch(
     if not isinstance(cases, Mapping) or not all(isinstance(c, Mapping) for c in cases.values()):
         raise SketchError(f"cases must map each name to the query's arguments, not {cases!r}")
     asked = {str(name): {**arguments, **case} for name, case in cases.items()}
-    ask = _AskByName(checked_template(found), query, asked)
+    ask = _AskByName(
+        checked_template(found), query, asked, bool(upstream.noted(sketches, "joined"))
+    )
     return sketch_rows.from_rows(sketches) | "Ask" >> ask | PlainRows()
 
 
 class _AskByName(Ask):
-    def __init__(self, template: Sketch, query: str, cases: dict[str, dict[str, Any]]) -> None:
+    def __init__(
+        self, template: Sketch, query: str, cases: dict[str, dict[str, Any]], joined: bool
+    ) -> None:
         super().__init__()
         signature = inspect.signature(method_of(template, query))
         if queries_of(template)[query].takes is Takes.SKETCH:
@@ -189,7 +195,8 @@ class _AskByName(Ask):
 
         self._answer = answer
         # Sketches that come as rows have no known template for `Ask` to try the query on.
-        self._check(template)
+        like: Any = Joined([template], None) if joined else template
+        self._check(like)
 
     def _fields(self, template: Sketch | None) -> rows.Fields:
         # A row's schema has no type for a datetime. PlainRows will make it text.
@@ -236,5 +243,5 @@ def write_sketches(sketches: Collections, path: str) -> Collections:
     Returns:
         A row with the `path` of each file.
     """
-    paths = sketch_rows.from_rows(sketch_rows.without_overlap(sketches)) | WriteSketches(path)
+    paths = sketch_rows.from_rows(sketches) | WriteSketches(path)
     return paths | "Rows" >> beam.Map(lambda path: beam.Row(path=str(path)))

@@ -184,10 +184,18 @@ def pinned(names):
     return set(path.read_text("utf-8").splitlines()) if path.exists() else set()
 
 
+def retired():
+    """The released steps that have gone. docs/deployment.md says which jobs to drain for them."""
+    lines = (FOLDER / "retired.txt").read_text("utf-8").splitlines()
+    return {line for line in lines if line and not line.startswith("#")}
+
+
 def check(names):
     """Nothing released may go, and nothing may be released before it is pinned."""
     now, released = set(names()), pinned(names)
-    assert sorted(released - now) == [], "these were released, and must stay"
+    gone = retired() if names in (labels, coders_and_state) else set()
+    assert sorted(released - gone - now) == [], "these were released, and must stay"
+    assert sorted(gone & now) == [], "these are listed as retired, but are still there"
     assert sorted(now - released) == [], "if these are meant to be public, run `make pin`"
 
 

@@ -10,9 +10,8 @@ from beam_sketches.errors import SketchError
 from beam_sketches.intake.arguments import ColumnNames, Template, checked_template
 from beam_sketches.model.time.along import time_axis
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms import graph
+from beam_sketches.transforms import graph, origins
 from beam_sketches.transforms.aliases import Collections, Fanout, Windows
-from beam_sketches.transforms.beam_internals import get_note
 from beam_sketches.transforms.build import place_events
 from beam_sketches.transforms.build.build_graphs import Builder
 from beam_sketches.transforms.build.stateful_merge import check_foldable
@@ -88,9 +87,9 @@ class _Build(beam.PTransform):
         options = self._fanout, self._stateful, self._dead_letters
         builder = Builder(self._template, intake, pairs, key, windowing, *options)
         merged, rejected = self._build(builder, pcoll)
-        parts, merged = get_note(merged, "parts"), self._unkey(merged)
+        merged = self._unkey(origins.recorded(merged, place_events.key_coder(key, merged.pipeline)))
         sketches = graph.describe_output(
-            merged, type(self._template), self._template, along=self._along, parts=parts
+            merged, type(self._template), self._template, along=self._along
         )
         return Outputs(sketches, rejected) if self._dead_letters else sketches
 
@@ -127,6 +126,11 @@ class BuildSketch:
         """Builds one sketch for each window.
 
         An element is a `Box` or `Boxes`, or a record or table that is read through `columns`.
+
+        Ends are rounded outward to whole cells, so events that only share a cell count as
+        overlapping: with `TimeAxis`'s default step of a minute, three calls one after another
+        within a minute have a peak of 3. Give the axis a step as fine as the times, such as
+        `timedelta(seconds=1)`.
 
         Example:
             >>> template = bs.WaveletSketch(bs.Domain(minute=bs.IntAxis(0, 1440)))
@@ -171,6 +175,11 @@ class BuildSketch:
         """Builds one sketch for each key and window.
 
         An element is a `(key, event)` pair, or a record or table with a key column.
+
+        Ends are rounded outward to whole cells, so events that only share a cell count as
+        overlapping: with `TimeAxis`'s default step of a minute, three calls one after another
+        within a minute have a peak of 3. Give the axis a step as fine as the times, such as
+        `timedelta(seconds=1)`.
 
         Example:
             >>> template = bs.WaveletSketch(bs.Domain(minute=bs.IntAxis(0, 1440)))

@@ -1,5 +1,6 @@
 """Flat rows of text, numbers and bools, which any sink and any language can read."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, get_args
@@ -14,12 +15,14 @@ from apache_beam.typehints.schemas import named_fields_from_element_type
 from beam_sketches.errors import SketchError, with_article
 from beam_sketches.model.columns import read_field
 from beam_sketches.model.keys import plain_key
+from beam_sketches.model.origin import COMBINED, MIXED
 from beam_sketches.readers.options import BadRow
-from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.base import Sketch, bytes_with_origin, origin_of
 from beam_sketches.storage.families import key_text
-from beam_sketches.transforms import graph, lineage, rejects, rows
+from beam_sketches.transforms import graph, origins, rejects, rows, upstream
 from beam_sketches.transforms.beam_internals import get_note
 from beam_sketches.transforms.io.plain_text import as_text
+from beam_sketches.transforms.merge.joined import Joined
 
 _TEXT, _WHOLE = rows.nullable(str), rows.nullable(int)
 _PYTHON_TYPES: dict[Any, type] = {
@@ -37,8 +40,8 @@ _LETTER_FIELDS: rows.Fields = [
     ("event", _TEXT),
 ]
 
-_Read = Callable[[Any, Any, Any], Sequence[Any]]
-"""From an element, its window and its pane to the values of its fields."""
+_Read = Callable[[Any, Any, Any, Any], Sequence[Any]]
+"""From an element, its window, its timestamp and its pane to the values of its fields."""
 
 
 def _key_as_text(key: Any) -> str | None:
@@ -47,7 +50,7 @@ def _key_as_text(key: Any) -> str | None:
     return as_text(key if odd else key_text(key))
 
 
-def _read_letter(letter: Any, window: Any, pane: Any) -> Sequence[Any]:
+def _read_letter(letter: Any, *_: Any) -> Sequence[Any]:
     if isinstance(letter, BadRow):
         return letter.reason, None, None, letter.file, letter.line, None, letter.text
     if isinstance(letter, rejects.Rejected):
@@ -55,33 +58,53 @@ def _read_letter(letter: Any, window: Any, pane: Any) -> Sequence[Any]:
     raise SketchError(f"PlainRows expected a dead letter, not {letter!r:.200}")
 
 
-def _read_sketch(element: Any, window: Any, pane: Any) -> Sequence[Any]:
-    _, key, sketch = graph.split_key(element)
-    return *rows.place(plain_key(key), window, pane).values(), sketch.kind, sketch.to_bytes()
+class _ReadSketch:
+    """A sketch's row. Its bytes keep the record of its origin wherever a later sum may need it."""
+
+    def __init__(self, sketches: beam.PCollection) -> None:
+        self._presumption = origins.Presumption(upstream.groupings(sketches))
+        self._stream = not sketches.is_bounded
+
+    def __call__(self, element: Any, window: Any, timestamp: Any, pane: Any) -> Sequence[Any]:
+        _, key, value = graph.split_key(element)
+
+        def stored(sketch: Sketch) -> bytes:
+            if (origin := origin_of(sketch)) in (None, COMBINED, MIXED):
+                origin = None
+                with contextlib.suppress(SketchError):  # Nothing is being added up here.
+                    origin = self._presumption.origin(key, window, timestamp, pane)
+            needed = origin is not None and (origin.may_repeat or self._stream)
+            return bytes_with_origin(sketch, origin if needed else None)
+
+        data = value.encode(stored) if isinstance(value, Joined) else stored(value)
+        return *rows.place(plain_key(key), window, pane).values(), value.kind, data
 
 
-def _read_row(names: list[str], row: Any, window: Any, pane: Any) -> Sequence[Any]:
+def _read_row(names: list[str], row: Any, *_: Any) -> Sequence[Any]:
     return [read_field(row, name) for name in names]
 
 
-def _layout(pcoll: beam.PCollection) -> tuple[rows.Fields, _Read]:
-    """What these elements are. An untyped step is taken to pass on what it is given."""
+def _layout(pcoll: beam.PCollection) -> tuple[rows.Fields, _Read | None]:
+    """These elements' fields, and how to read them unless they are sketches.
+
+    An untyped step is taken to pass on what it is given.
+    """
     hint = pcoll.element_type
     pair = graph.pair_types(pcoll)
     if pcoll.tag == rejects.REJECTED_TAG or graph.has_type(hint, BadRow, rejects.Rejected):
         return _LETTER_FIELDS, _read_letter
-    noted = get_note(pcoll, "one_a_key") or get_note(pcoll, "sketches")
-    if noted or graph.has_type(pair[1] if pair else hint, Sketch):
+    noted = upstream.is_ours(pcoll) or get_note(pcoll, "sketches")
+    if noted or graph.has_type(pair[1] if pair else hint, Sketch, Joined):
         place = [("key", rows.key_field_type(pcoll)), *rows.PLACE_FIELDS]
-        return [*place, ("kind", str), ("sketch", bytes)], _read_sketch
+        return [*place, ("kind", str), ("sketch", bytes)], None
     if isinstance(hint, RowTypeConstraint) or RowTypeConstraint.from_user_type(hint):
         fields = named_fields_from_element_type(hint)
         return fields, functools.partial(_read_row, [name for name, _ in fields])
     untyped = hint in (None, Any, typehints.Any, object) or isinstance(
         hint, typehints.UnionConstraint
     )
-    if (untyped or (pair and pair[1] == typehints.Any)) and not lineage.is_grouped(pcoll):
-        layouts = [_layout(parent) for parent in lineage.parents(pcoll)]
+    if (untyped or (pair and pair[1] == typehints.Any)) and not upstream.is_grouped(pcoll):
+        layouts = [_layout(parent) for parent in upstream.parents(pcoll)]
         if len({tuple(name for name, _ in fields) for fields, _ in layouts}) == 1:
             return _shared_fields([dict(fields) for fields, _ in layouts]), layouts[0][1]
     raise SketchError(
@@ -121,9 +144,14 @@ class _FlattenFn(beam.DoFn):
         self._read, self._converters = read, converters
 
     def process(
-        self, element: Any, window: Any = beam.DoFn.WindowParam, pane: Any = beam.DoFn.PaneInfoParam
+        self,
+        element: Any,
+        window: Any = beam.DoFn.WindowParam,
+        timestamp: Any = beam.DoFn.TimestampParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[beam.Row]:
-        values = zip(self._converters.items(), self._read(element, window, pane), strict=True)
+        fields = self._read(element, window, timestamp, pane)
+        values = zip(self._converters.items(), fields, strict=True)
         yield beam.Row(**{name: None if v is None else plain(v) for (name, plain), v in values})
 
 
@@ -149,6 +177,7 @@ class PlainRows(beam.PTransform):
         Applied to answers, rows with the same fields. Applied to dead letters, rows with
         `reason`, `axis`, `key`, `file`, `line`, `row` and `event`. Applied to sketches, rows with
         `key`, `window_start`, `window_end`, `pane`, `timing`, `kind` and `sketch`, its stored form.
+        That keeps the record by which a merge of the rows counts each event once.
 
     Raises:
         SketchError: The graph does not show which of the three the input holds.
@@ -191,5 +220,6 @@ class PlainRows(beam.PTransform):
         fields, read = _layout(pcoll)
         columns = {name: _column(name, hint, self._binary) for name, hint in fields}
         schema = RowTypeConstraint.from_fields([(name, c[0]) for name, c in columns.items()])
-        flatten = _FlattenFn(read, {name: column[1] for name, column in columns.items()})
+        converters = {name: column[1] for name, column in columns.items()}
+        flatten = _FlattenFn(read or _ReadSketch(pcoll), converters)
         return pcoll | "Plain" >> beam.ParDo(flatten).with_output_types(schema)

@@ -18,16 +18,21 @@ from apache_beam.transforms.window import (
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_sketches.errors import CorruptSketch, SketchError
+from beam_sketches.errors import CorruptSketch, IncompatibleSketches, SketchError
 from beam_sketches.model.aliases import FilePath
 from beam_sketches.model.axes import TimeAxis
 from beam_sketches.model.keys import plain_key
+from beam_sketches.model.origin import Origin, digest
 from beam_sketches.model.time.along import following_axes
 from beam_sketches.model.time.calendar import micros_of
+from beam_sketches.sketches.base import bytes_with_origin, origin_of, set_origin
+from beam_sketches.sketches.loading import from_bytes
+from beam_sketches.sketches.tally import Tally
 from beam_sketches.storage import drafts, families, files, folders, parts
-from beam_sketches.transforms import graph, lineage
+from beam_sketches.storage.stored_keys import key_literal, may_be_typed, stored_key
+from beam_sketches.transforms import graph, origins, upstream
 from beam_sketches.transforms.beam_internals import get_note, set_note, with_strategy
-from beam_sketches.transforms.merge import panes
+from beam_sketches.transforms.merge import totals
 from beam_sketches.transforms.windowing import windows
 from beam_sketches.transforms.windowing.stored_windows import likely_windows
 
@@ -41,47 +46,80 @@ def _bounds(window: Any) -> tuple[families.Bound, families.Bound] | None:
 
 
 class _NameFn(beam.DoFn):
-    """Emits (path, (version, files)), where the last of the files is the sketch at that path."""
+    """Emits (path, (pane, files, key, record, unsettled)). The last file is the sketch's own.
 
-    def __init__(self, path: str, in_folder: bool) -> None:
+    With `arrivals`, several sketches may yet be added up to make one file. An unsettled one
+    keeps its own record for that, and `record` is the one that the file is to have in the end.
+    """
+
+    def __init__(
+        self, path: str, in_folder: bool, period: int, arrivals: origins.Arrivals | None
+    ) -> None:
         super().__init__()
         self._path, self._in_folder = path, in_folder
+        self._period, self._arrivals = period, arrivals
 
     def process(
         self,
         element: Any,
         window: Any = beam.DoFn.WindowParam,
+        timestamp: Any = beam.DoFn.TimestampParam,
         pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[WindowedValue]:
         keyed, key, sketch = graph.split_key(element)
-        bounds = _bounds(window)
+        key, bounds, own = plain_key(key), _bounds(window), None
+        if self._arrivals is not None:
+            if (sketch := self._arrivals.admit(sketch, key, window, timestamp, pane)) is None:
+                return
+            own = origin_of(sketch)
+        record = self._record(key_literal(key) if keyed else b"", window)
+        unsettled = own is not None and own.may_repeat
+        data = bytes_with_origin(sketch, own if unsettled else record)
         if keyed or bounds or self._in_folder or os.path.isdir(self._path):
             member = key  # The command names the members whose windows are not Beam's.
             if not isinstance(key, families.Member):
-                member = families.Member(
-                    families.key_text(plain_key(key)) if keyed else None, bounds
-                )
-            named = member.files(sketch.to_bytes())
-            writes = [(files.join(self._path, name), data) for name, data in named]
+                member = families.Member(families.key_text(key) if keyed else None, bounds)
+            writes = [(files.join(self._path, name), part) for name, part in member.files(data)]
         else:
-            writes = [(self._path, sketch.to_bytes())]
-        version = max(pane.index, 0), writes
+            writes = [(self._path, data)]
+        version = max(pane.index, 0), writes, repr(key), record and record.encode(), unsettled
         yield WindowedValue((writes[-1][0], version), window.max_timestamp(), (window,))
 
+    def _record(self, literal: bytes, window: Any) -> Origin | None:
+        """A file has one only where its name cannot say it all."""
+        if not self._period:
+            return Origin(key=literal) if literal else None
+        return origins.window_origin(origins.bounds_of(window), self._period)._replace(key=literal)
 
-def _write_latest(group: tuple[str, Iterable[Any]], target: str) -> str:
-    path, versions = group[0], sorted(group[1], key=lambda version: version[0])
-    if len({index for index, _ in versions}) < len(versions):
-        raise SketchError(
-            f"several sketches would be written to {path}: "
-            "apply MergeSketches first, or give them keys that differ as text (it leaves apart "
-            "the local days of different lengths)"
-        )
-    for name, data in versions[-1][1]:
+
+def _write(group: tuple[str, Iterable[Any]], target: str) -> str:
+    path, versions = group[0], list(group[1])
+    writes = versions[0][1]
+    if len(versions) > 1 or any(versions[0][4:]):
+        writes = [*writes[:-1], (path, _added_up(path, versions))]
+    for name, data in writes:
         drafts.write_file(name, data)
     if path != target:
         folders.delete_later_panes(path)
     return path
+
+
+def _added_up(path: str, versions: list[Any]) -> bytes:
+    shared = SketchError(
+        f"several sketches would be written to {path}: "
+        "apply MergeSketches first, or give them keys that differ as text (it leaves apart "
+        "the local days of different lengths)"
+    )
+    if len({key for _, _, key, *_ in versions}) > 1:
+        raise shared
+    tally, record = Tally(), versions[0][3]
+    try:
+        for _, writes, *_ in versions:
+            tally.add(from_bytes(writes[-1][1]))
+        (total,) = tally.sums()
+    except IncompatibleSketches as error:
+        raise shared from error
+    return bytes_with_origin(total, record and Origin.decode(record))
 
 
 class _DropOvertakenFn(beam.DoFn):
@@ -99,18 +137,17 @@ class _DropOvertakenFn(beam.DoFn):
             yield named
 
 
-def _in_pane_order(named: beam.PCollection, totals: beam.PCollection) -> beam.PCollection:
-    # Behind a user's step with state, a pane's index says nothing of which sketch is the later.
-    if not all(branch.has_panes and not branch.stateful for branch in lineage.branches(totals)):
+def _in_pane_order(named: beam.PCollection, windowing: Windowing) -> beam.PCollection:
+    if not windows.has_panes(windowing):
         return named
-    with_strategy(named, windows.without_merging(totals.windowing))
+    with_strategy(named, windows.without_merging(windowing))
     newer = named | "Latest" >> beam.ParDo(_DropOvertakenFn()).with_output_types(tuple[str, Any])
-    return with_strategy(newer, totals.windowing)
+    return with_strategy(newer, windowing)
 
 
 def _warn_of_shared_files(sketches: beam.PCollection) -> None:
     """A stream cannot be searched for two sketches of one name, but the graph shows this cause."""
-    merges = (source for source, _ in lineage.sources(sketches))
+    merges = upstream.sources(sketches)
     if not sketches.is_bounded and any(get_note(each, "several_lengths") for each in merges):
         warnings.warn(
             "when the clocks change, MergeSketches gives the day of 23 or 25 hours a profile of "
@@ -128,8 +165,8 @@ class WriteSketches(beam.PTransform):
     """Writes each sketch to a file of its own, atomically, and emits the files' paths.
 
     A single bare sketch goes to the file `path`. Sketches with keys, windows or discarding panes
-    go into the folder `path`, where `ReadSketches` and the command find them. Keys become text.
-    Files of the same name are replaced, and others are left alone.
+    go into the folder `path`, where `ReadSketches` and the command find them. Files
+    of the same name are replaced, and others are left alone.
 
     A file holds the whole of its key and window so far. Each further pane rewrites it, whether
     panes accumulate or discard, so a replay after a restore counts nothing twice.
@@ -155,20 +192,27 @@ class WriteSketches(beam.PTransform):
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         graph.check_sketches(self, sketches)
+        graph.check_windows("a write", sketches, any_intervals=True)
+        graph.refuse_timelines(sketches)
         _warn_of_shared_files(sketches)
         own = sketches.windowing
         discards = windows.has_panes(own) and not windows.repeats_events(own)
-        name = _NameFn(self._path, discards or self._path.endswith("/"))
-        # One file holds all of a key and window, so a replay in other panes rewrites that file.
-        sketches = panes.totals(sketches)
+        arrivals, made = None, upstream.groupings(sketches).windowings
+        if not sketches.is_bounded or any(map(windows.has_panes, made)):
+            # One file holds all of a key and window, so a replay in other panes rewrites that file.
+            sketches = totals.totals(sketches)
+        elif not totals.are_totals(sketches):
+            arrivals = origins.Arrivals(sketches)
+        in_folder = discards or self._path.endswith("/")
+        name = _NameFn(self._path, in_folder, origins.period_of(own.windowfn), arrivals)
         named = sketches | "Name" >> beam.ParDo(name).with_output_types(tuple[str, Any])
         if sketches.is_bounded:
             # Only a bounded input can be searched for two sketches that would share a file.
             with_strategy(named, Windowing(sketches.windowing.windowfn))
             groups = named | beam.GroupByKey()
         else:
-            groups = _in_pane_order(named, sketches) | "Alone" >> beam.Map(_alone)
-        return groups | "Write" >> beam.Map(_write_latest, self._path).with_output_types(str)
+            groups = _in_pane_order(named, sketches.windowing) | "Alone" >> beam.Map(_alone)
+        return groups | "Write" >> beam.Map(_write, self._path).with_output_types(str)
 
 
 class _Stored(NamedTuple):
@@ -177,6 +221,8 @@ class _Stored(NamedTuple):
     key: str | None
     window: tuple[int, int] | None
     paths: list[str]
+    neighbour: bytes = b""
+    """The key that the latest of the files holds, if it has a type."""
 
 
 def _micros(bound: families.Bound) -> int:
@@ -196,7 +242,17 @@ def _find(pattern: str) -> list[_Stored]:
     for field in ("key", "window"):
         if len({getattr(stored, field) is None for stored in groups.values()}) > 1:
             raise SketchError(f"only some of the sketches at {pattern} have a {field}")
-    return list(groups.values())
+    neighbour = _latest_typed_key(groups.values())
+    return [stored._replace(neighbour=neighbour) for stored in groups.values()]
+
+
+def _latest_typed_key(found: Iterable[_Stored]) -> bytes:
+    named = [each for each in found if each.key is not None]
+    unclear = [each for each in named if may_be_typed(each.key or "")]
+    with contextlib.suppress(CorruptSketch):  # The step that reads it will say so.
+        if latest := max(unclear or named, key=lambda each: each.window or (), default=None):
+            return (origin_of(files.load(latest.paths[0])) or Origin()).key
+    return b""
 
 
 def _layout(found: list[_Stored]) -> tuple[WindowFn, str | None]:
@@ -212,7 +268,9 @@ def _layout(found: list[_Stored]) -> tuple[WindowFn, str | None]:
     return likely_windows(spans, sorted(zones)), next(iter(following_axes(ends)), None)
 
 
-def _load_in_window(stored: _Stored, windowed: bool) -> Iterator[WindowedValue]:
+def _load_in_window(
+    stored: _Stored, windowed: bool, period: int, text_keys: bool
+) -> Iterator[WindowedValue]:
     if windowed != (stored.window is not None):
         fault = "has no window: leave out" if windowed else "has a window: give its WindowFn as"
         raise SketchError(f"{stored.paths[0]} {fault} ReadSketches' window=")
@@ -220,15 +278,21 @@ def _load_in_window(stored: _Stored, windowed: bool) -> Iterator[WindowedValue]:
     window = GlobalWindow()
     if stored.window is not None:
         window = IntervalWindow(*(Timestamp(micros=at) for at in stored.window))
-    element = sketch if stored.key is None else (stored.key, sketch)
+    key, record = stored.key, origin_of(sketch) or Origin()
+    if key is not None and not text_keys:
+        key = stored_key(key, record.key, stored.neighbour)
+    origin = origins.window_origin(stored.window, record.period or period)
+    set_origin(sketch, origin._replace(key=digest(ascii(key).encode())))
+    element = sketch if stored.key is None else (key, sketch)
     yield WindowedValue(element, window.max_timestamp(), (window,))
 
 
 class ReadSketches(beam.PTransform):
     """Reads what `WriteSketches`, `Sketch.save` or the command wrote.
 
-    Each sketch comes back in its window, as `(key, sketch)` if it had a key. A window's panes
-    are added up. Local files are listed while the graph is built, and others only on a worker.
+    Each sketch comes back in its window, as `(key, sketch)` if it had a key. Numbers, text,
+    bytes, None and tuples of them keep their types, and other keys come back as text. A window's
+    panes are added up. Local files are listed while the graph is built, and others on a worker.
 
     Example:
         >>> read = bs.ReadSketches("gs://bucket/by_site")  # sketches = pipeline | read
@@ -255,14 +319,18 @@ class ReadSketches(beam.PTransform):
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         windowfn = self._windowfn
         element_type: Any = Any
-        along = None
+        along, text_keys, unclear = None, False, False
         if not files.is_url(self._pattern):
             found = _find(self._pattern)
             likely, along = _layout(found)
             windowfn = windowfn or likely
-            element_type = Any if found[0].key is None else tuple[str, Any]
+            if found[0].key is not None:
+                text_keys = not found[0].neighbour
+                element_type = tuple[str, Any] if text_keys else tuple[Any, Any]
+                unclear = text_keys and any(may_be_typed(each.key or "") for each in found)
         windowing = Windowing(windowfn or GlobalWindows())
-        read = beam.FlatMap(_load_in_window, not windowing.is_default())
+        period = origins.period_of(windowing.windowfn)
+        read = beam.FlatMap(_load_in_window, not windowing.is_default(), period, text_keys)
         sketches = (
             begin
             | beam.Create([self._pattern])
@@ -272,4 +340,6 @@ class ReadSketches(beam.PTransform):
         )
         set_note(sketches, "along", along)
         set_note(sketches, "sketches", True)
+        set_note(sketches, "guessed", self._windowfn is None)
+        set_note(sketches, "untyped_keys", unclear)
         return with_strategy(sketches, windowing)

@@ -35,7 +35,7 @@ from beam_sketches.storage.table_layout import PLAIN_KEY, file_name
 from beam_sketches.storage.table_writing import TableFolder, TableRow
 from beam_sketches.transforms import graph
 from beam_sketches.transforms.beam_internals import with_strategy
-from beam_sketches.transforms.merge import panes
+from beam_sketches.transforms.merge.totals import lateness, totals
 from beam_sketches.transforms.windowing import windows
 
 _PACK_BYTES = 2**23
@@ -208,15 +208,15 @@ def _in_packs(entries: Collection[_Entry]) -> Iterator[list[_Entry]]:
         yield [entry for _, entry in group]
 
 
-def _as_they_come(totals: beam.PCollection) -> Windowing:
+def _as_they_come(summed: beam.PCollection) -> Windowing:
     """Gathers a window's packs until its end, unless its panes come early."""
-    own = totals.windowing
+    own = summed.windowing
     eager = windows.fires_early(own) or isinstance(own.windowfn, GlobalWindows)
     return Windowing(
         windows.without_merging(own).windowfn,
         trigger.Repeatedly(trigger.AfterCount(1)) if eager else trigger.DefaultTrigger(),
         trigger.AccumulationMode.DISCARDING,
-        allowed_lateness=panes.lateness(totals),
+        allowed_lateness=lateness(summed),
     )
 
 
@@ -270,10 +270,10 @@ class WriteSketchTable(beam.PTransform):
                 "a session that grows after it has fired would be stored under both its windows, "
                 "and counted twice: use discarding panes"
             )
-        totals = panes.totals(sketches)
+        summed = totals(sketches)
         pack = beam.ParDo(_PackFn(self._keys, self._shards, bounded, sessions))
-        packs = totals | "Pack" >> pack.with_output_types(tuple[str, tuple[bytes, bytes]])
-        with_strategy(packs, Windowing(GlobalWindows()) if bounded else _as_they_come(totals))
+        packs = summed | "Pack" >> pack.with_output_types(tuple[str, tuple[bytes, bytes]])
+        with_strategy(packs, Windowing(GlobalWindows()) if bounded else _as_they_come(summed))
         if bounded:
             # Every file must give a column the same type, whichever keys it happens to hold.
             types = packs | "Types" >> beam.Map(_types_in).with_output_types(bytes)

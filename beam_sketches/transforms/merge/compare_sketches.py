@@ -21,11 +21,12 @@ from beam_sketches.model.parameters import probability
 from beam_sketches.model.time.along import time_axis
 from beam_sketches.sketches.answers.queries import measure_of, method_of, queries_of
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms import graph, lineage, portable, rows
+from beam_sketches.sketches.tally import Tally, added
+from beam_sketches.transforms import graph, origins, portable, rows, upstream
 from beam_sketches.transforms.aliases import Collections
 from beam_sketches.transforms.beam_internals import with_strategy
 from beam_sketches.transforms.local_days import LocalDays
-from beam_sketches.transforms.merge import latest_panes, panes
+from beam_sketches.transforms.merge import totals
 from beam_sketches.transforms.windowing import windows
 
 _SIDES = ("Left", "Right")
@@ -59,23 +60,38 @@ def _window_after(window: IntervalWindow, windowfn: WindowFn, lag: Duration) -> 
 
 
 class _TagFn(beam.DoFn):
-    """Emits (key, (2 x origin + side, version, sketch)), in the window where it is compared."""
+    """Emits (key, (side, 0, sketch)) in the window where it is compared.
 
-    def __init__(self, side: int, read: panes.Reader, windowfn: WindowFn, lag: Duration) -> None:
+    The zero keeps the coder that a running job has.
+    """
+
+    def __init__(
+        self,
+        side: int,
+        arrivals: origins.Arrivals,
+        windowfn: WindowFn,
+        lag: Duration,
+        only_text: bool,
+    ) -> None:
         super().__init__()
-        self._side, self._read, self._windowfn, self._lag = side, read, windowfn, lag
+        self._only_text = only_text
+        self._side, self._arrivals, self._windowfn, self._lag = side, arrivals, windowfn, lag
 
     def process(
         self,
         element: Any,
         window: Any = beam.DoFn.WindowParam,
+        timestamp: Any = beam.DoFn.TimestampParam,
         pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[WindowedValue]:
-        origin, version, element = self._read(element, pane)
         _, key, sketch = graph.split_key(element)
+        if (sketch := self._arrivals.admit(sketch, key, window, timestamp, pane)) is None:
+            return
+        if self._only_text:
+            graph.refuse_typed_key(plain_key(key))
         if self._lag.micros:
             window = _window_after(window, self._windowfn, self._lag)
-        tagged = (2 * origin + self._side, version, sketch)
+        tagged = (self._side, 0, sketch)
         yield WindowedValue((plain_key(key), tagged), window.max_timestamp(), (window,))
 
 
@@ -99,11 +115,10 @@ class _CompareFn(beam.DoFn):
         window: Any = beam.DoFn.WindowParam,
         pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[beam.Row]:
-        add = latest_panes.TallyFn(self._along)
-        tallies = add.create_accumulator(), add.create_accumulator()
-        for tag, version, sketch in group[1]:
-            add.add_input(tallies[tag % 2], (tag // 2, version, sketch))
-        left, right = map(add.extract_output, tallies)
+        tallies = Tally(self._along), Tally(self._along)
+        for side, _, sketch in group[1]:
+            tallies[side % 2].add(sketch)
+        left, right = (next(iter(tally.sums()), None) for tally in tallies)
         if left is not None and right is not None:
             found = self._lined_up(left, right, self._along or _axis_of_window(left, window))
         elif left is not None:
@@ -228,7 +243,11 @@ class CompareSketches(beam.PTransform):
         left, right = sides = (inputs, inputs) if alone else inputs
         for side in sides:
             graph.check_sketches(self, side)
-        along = self._along or lineage.along_axis(left) or lineage.along_axis(right)
+            graph.refuse_timelines(side)
+        along = self._along or upstream.along_axis(left) or upstream.along_axis(right)
+        for side in sides[: 2 - alone]:
+            advice = 'apply MergeSketches(times="overlay") first to say so'
+            graph.warn_of_overlay(side, upstream.along_axis(side), advice)
         _check_sides(left, right, along)
         windowfn = left.windowing.windowfn
         lags = (Duration(0), self._lag_in(windowfn) if alone else Duration(0))
@@ -237,15 +256,14 @@ class CompareSketches(beam.PTransform):
         windowing = Windowing(
             windowfn,
             accumulation_mode=trigger.AccumulationMode.ACCUMULATING,
-            allowed_lateness=max(map(panes.lateness, sides)),
+            allowed_lateness=max(map(totals.lateness, sides)),
         )
         tagged = []
         for index, (side, lag) in enumerate(zip(sides, lags, strict=True)):
-            if not (alone and index):
-                elements, read = panes.versioned(side, _SIDES[index])
-            tag = beam.ParDo(_TagFn(index, read, windowfn, lag))
+            arrivals, only_text = origins.Arrivals(side), graph.has_untyped_keys(*sides)
+            tag = beam.ParDo(_TagFn(index, arrivals, windowfn, lag, only_text))
             tag = tag.with_output_types(typehints.Tuple[key, typehints.Tuple[int, int, Sketch]])
-            tagged.append(with_strategy(elements | _SIDES[index] >> tag, windowing))
+            tagged.append(with_strategy(side | _SIDES[index] >> tag, windowing))
         keys = {rows.key_field_type(side) for side in sides}
         schema = rows.row_type(keys.pop() if len(keys) == 1 else Any, _FIELDS)
         compare = beam.ParDo(_CompareFn(self._confidence, self._skip_missing, along))
@@ -290,9 +308,10 @@ def _check_sides(left: beam.PCollection, right: beam.PCollection, along: str | N
             raise IncompatibleSketches("one side has keys and the other has none")
     ours, theirs = graph.common_template(left), graph.common_template(right)
     if ours is not None and theirs is not None:
-        latest_panes.added(ours.empty_copy(), theirs, along)
-    windowfns = [branch.windowfn for side in (left, right) for branch in lineage.branches(side)]
+        added(ours.empty_copy(), theirs, along)
+    found = (each for side in (left, right) for each in upstream.window_sources(side))
+    windowfns = [each.windowing.windowfn for each in found]
     if any(windowfn.is_merging() for windowfn in windowfns):
         raise SketchError(f"sessions do not line up, so they cannot be compared{_IF_READ}")
-    if any(windowfn != windowfns[0] for windowfn in windowfns):
+    if not all(windows.same_windows(windowfn, windowfns[0]) for windowfn in windowfns):
         raise SketchError(f"all the sketches on both sides must have the same windows{_IF_READ}")

@@ -11,7 +11,7 @@ from beam_sketches.errors import SketchError
 from beam_sketches.model.columns import column_names, read_field
 from beam_sketches.model.keys import plain_key
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms import graph, lineage, rows
+from beam_sketches.transforms import graph, rows, upstream
 
 Answers: TypeAlias = Iterator[dict[str, Any]]
 
@@ -24,10 +24,10 @@ KeyFields: TypeAlias = tuple[str, ...] | None
 
 def key_fields(records: beam.PCollection) -> KeyFields:
     """Read from the graph, since a record cannot tell its key from its other aggregates."""
-    while not lineage.is_grouped(records) and (inputs := lineage.parents(records)):
+    while not upstream.is_grouped(records) and (inputs := upstream.parents(records)):
         records = inputs[0]
     key = (graph.pair_types(records) or (None,))[0]
-    if not lineage.is_grouped(records) or not isinstance(key, RowTypeConstraint):
+    if not upstream.is_grouped(records) or not isinstance(key, RowTypeConstraint):
         return None
     return tuple(name for name, _ in named_fields_from_element_type(key))
 

@@ -84,6 +84,18 @@ def overlap(windows: WindowFn) -> bool:
     return _try_assigning(windows)[1] > 1
 
 
+def share_events(windows: WindowFn) -> bool:
+    """Whether an event can lie in several of these windows. Sliding ones that skip time do not."""
+    if isinstance(windows, SlidingWindows):
+        return bool(windows.size > windows.period)
+    return overlap(windows)
+
+
+def same_windows(one: WindowFn, other: WindowFn) -> bool:
+    """Whether two WindowFns are alike. A user's own may not say when it is equal to another."""
+    return bool(one == other) or (type(one) is type(other) and vars(one) == vars(other))
+
+
 def refuse_element_reader(name: str, windowing: Windowing) -> None:
     """Refuse to window a batch's rows, which are no elements, by a WindowFn that needs one."""
     if reads_element(windowing.windowfn):

@@ -11,7 +11,7 @@ from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming, WindowedV
 import beam_sketches as bs
 from beam_sketches.storage.families import Member
 from beam_sketches.testing import same_sketch
-from beam_sketches.transforms.merge import panes
+from beam_sketches.transforms.merge import totals
 from tests.support.beam_helpers import (
     TEMPLATE,
     assert_windows,
@@ -34,14 +34,14 @@ def test_one_bare_sketch_is_a_file_that_the_library_opens(pipeline, tmp_path):
         assert_that(p | bs.ReadSketches(path), same_sketch(sketch_of([A, B])))
 
 
-def test_keys_stay_in_the_folder_and_come_back_as_text(pipeline, tmp_path):
-    texts = {key: key for key in ("../up", "/root", "NA", "007", "JFK", "jfk", "é*", "long" * 99)}
-    texts |= {7: "7", ("a", 1): "a,1"}
+def test_keys_stay_in_the_folder_and_come_back_as_they_were(pipeline, tmp_path):
+    texts = ["../up", "/root", "NA", "007", "8", "JFK", "jfk", "é*", "long" * 99, "b,2"]
+    texts += [7, -2.5, None, True, b"\xff", ("a", 1), ("é", ("x,y", None))]
     sketches = {key: sketch_of(some_boxes(2, seed)) for seed, key in enumerate(texts)}
     with pipeline() as p:
         p | beam.Create(sketches.items()) | bs.WriteSketches(tmp_path / "family")
     assert os.listdir(tmp_path) == ["family"]
-    expected = same_sketch({texts[key]: sketch for key, sketch in sketches.items()})
+    expected = same_sketch(sketches)
     with pipeline() as p:
         assert_that(p | bs.ReadSketches(tmp_path / "family"), expected)
         assert_that(p | "glob" >> bs.ReadSketches(f"{tmp_path}/fam*/*"), expected, label="globbed")
@@ -178,7 +178,7 @@ class _LaterPaneFirst(beam.DoFn):
 def test_a_pane_that_is_overtaken_does_not_replace_its_successor(
     pipeline, tmp_path, monkeypatch, windows
 ):
-    monkeypatch.setattr(panes, "totals", lambda sketches: sketches | beam.ParDo(_LaterPaneFirst()))
+    monkeypatch.setattr(totals, "totals", lambda sketches: sketches | beam.ParDo(_LaterPaneFirst()))
     into = beam.WindowInto(windows, allowed_lateness=100)
     with pipeline(streaming=True) as p:
         events = p | stream_of([[(0, ("k", A))], 50])

@@ -10,7 +10,6 @@ from apache_beam.transforms.window import (
 
 import beam_sketches as bs
 from beam_sketches.testing import same_sketch
-from beam_sketches.transforms.merge import panes
 from tests.support.answer_rows import (
     DAY,
     assert_rows,
@@ -51,9 +50,11 @@ def test_a_window_into_alone_repeats_no_event(pipeline):
     accumulate = beam.WindowInto(
         window.GlobalWindows(), early, trigger.AccumulationMode.ACCUMULATING
     )
-    sketches = pipeline() | beam.Create([bs.Box(1, 2)]) | bs.BuildSketch.Globally(TEMPLATE)
-    waiting = sketches | accumulate | beam.Reshuffle()
-    assert panes.addable(waiting) is waiting
+    with pipeline() as p:
+        sketches = p | beam.Create([bs.Box(1, 2)]) | bs.BuildSketch.Globally(TEMPLATE)
+        waiting = (sketches, sketches) | beam.Flatten() | accumulate | beam.Reshuffle()
+        merged = waiting | bs.MergeSketches()
+        assert_that(merged, lambda panes: same_sketch(sketch_of([bs.Box(1, 2, 2)]))(panes[-1:]))
 
 
 @pytest.mark.parametrize("fanout", [None, 3])

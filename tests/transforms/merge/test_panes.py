@@ -1,6 +1,8 @@
 """Every event counts once, whatever panes, windows and Flattens lie before a sum."""
 
+import itertools
 from collections import defaultdict
+from copy import copy
 
 import apache_beam as beam
 import pytest
@@ -15,8 +17,8 @@ from apache_beam.transforms.window import (
 )
 
 import beam_sketches as bs
-from beam_sketches.transforms.merge import panes
-from tests.support.beam_helpers import TEMPLATE, fails, stream_of
+from beam_sketches.transforms.merge.totals import totals
+from tests.support.beam_helpers import TEMPLATE, stream_of
 
 ACCUMULATING, DISCARDING = (
     trigger.AccumulationMode.ACCUMULATING,
@@ -64,10 +66,10 @@ def regions(p, windows, steps):
 
 def comes_to(expected, accumulating):
     def match(found):
-        totals = defaultdict(int)
+        sums = defaultdict(int)
         for _, place, value in sorted(found, key=lambda pane: pane[0]):
-            totals[place] = value + (0 if accumulating else totals[place])
-        assert totals == expected
+            sums[place] = value + (0 if accumulating else sums[place])
+        assert sums == expected
 
     return match
 
@@ -105,7 +107,7 @@ def test_flattened_sources_each_count_once(pipeline, modes):
         both = regions(p, [early(mode, 200) for mode in modes], LATE)
         assert_left_sides(both, expected)
         assert_sums(both | bs.MergeSketches(), expected, "merged")
-        assert_sums(panes.totals(both), expected, "totals")
+        assert_sums(totals(both), expected, "totals")
 
 
 @pytest.mark.parametrize("mode", [ACCUMULATING, DISCARDING])
@@ -116,7 +118,7 @@ def test_panes_are_rolled_up_into_longer_windows(pipeline, mode):
         longer = build(p, early(mode)) | beam.WindowInto(FixedWindows(120)) | beam.Reshuffle()
         assert_left_sides(longer, expected)
         assert_sums(longer | bs.MergeSketches(), expected, "merged")
-        assert_sums(panes.totals(longer), expected, "totals")
+        assert_sums(totals(longer), expected, "totals")
 
 
 @pytest.mark.parametrize("fires_early", [False, True])
@@ -130,7 +132,7 @@ def test_late_panes_outlive_a_window_into_that_allows_no_lateness(pipeline, fire
         longer = build(p, early(DISCARDING, 200), LATE) | into
         assert_left_sides(longer, expected)
         assert_sums(longer | bs.MergeSketches(), expected, "merged")
-        assert_sums(panes.totals(longer), expected, "totals")
+        assert_sums(totals(longer), expected, "totals")
 
 
 def test_accumulating_keys_add_up_to_a_total_that_fires_early_and_late(pipeline):
@@ -157,9 +159,10 @@ def test_keys_joined_by_a_users_step_are_added_up(pipeline):
         assert_sums(joined | bs.MergeSketches(), expected, "merged")
 
 
-def test_late_panes_of_joined_keys_fail_rather_than_replace_one_another(pipeline):
-    with fails("no telling which replaces which"), pipeline(streaming=True) as p:
-        build(p, early(ACCUMULATING, 200), LATE) | beam.Values() | bs.CompareSketches()
+def test_late_panes_of_joined_keys_do_not_replace_one_another(pipeline):
+    with pipeline(streaming=True) as p:
+        bare = build(p, early(ACCUMULATING, 200), LATE) | beam.Values()
+        assert_left_sides(bare, {(None, 0): 10_111, (None, 60): 1000})
 
 
 def test_a_filter_between_late_panes_and_a_comparison_does_no_harm(pipeline):
@@ -199,14 +202,13 @@ def test_overlapping_windows_are_rolled_up_from_those_that_lie_end_to_end(pipeli
                 assert_left_sides(moved, expected)
 
 
-def test_a_step_that_reads_the_window_is_trusted_with_a_warning(pipeline):
+def test_a_step_that_reads_the_window_may_keep_overlapping_ones_apart(pipeline):
     def by_start(sketch, window=beam.DoFn.WindowParam):
         return int(window.start), sketch
 
     with pipeline() as p:
         keyed = bounded(p, SlidingWindows(120, 60)) | beam.Map(by_start)
-        with pytest.warns(UserWarning, match="overlapping windows"):
-            merged = keyed | beam.WindowInto(GlobalWindows()) | bs.MergeSketches.PerKey()
+        merged = keyed | beam.WindowInto(GlobalWindows()) | bs.MergeSketches.PerKey()
         assert_sums(merged, {(-60, None): 111, (0, None): 1111, (60, None): 1000}, "kept apart")
 
 
@@ -226,26 +228,39 @@ def test_what_cannot_be_undone_is_refused_while_the_graph_is_built(pipeline):
     def hours(length=3600):
         return beam.WindowInto(FixedWindows(length))
 
-    mixed = (made(early(DISCARDING)), made(early(ACCUMULATING))) | "Mixed" >> beam.Flatten()
-    hidden = (made(FixedWindows(60)), made(SlidingWindows(60, 20))) | "Hidden" >> beam.Flatten()
+    def ungrouped():
+        return beam.FlatMapTuple(lambda _, sketches: sketches)
+
+    regrouped = made(early(ACCUMULATING), beam.WithKeys(0), beam.GroupByKey())
     for_both = [
-        made(early(ACCUMULATING), hours(), same()),
         made(early(ACCUMULATING, 60, Sessions(5)), hours()),
-        mixed | "After mixed" >> same(),
-        made(SlidingWindows(60, 20), hours(), same()),
         made(SlidingWindows(60, 20), hours(100)),
         made(SlidingWindows(60, 25), hours()),
-        hidden | "After hidden" >> same() | "Hours" >> hours(),
+        made(SlidingWindows(60, 25), beam.WindowInto(GlobalWindows())),
+        made(FixedWindows(60), beam.WindowInto(SlidingWindows(120, 60)), same(), hours()),
+        regrouped | "Twice" >> beam.GroupByKey() | "Flat" >> ungrouped(),
+        regrouped | "State" >> beam.GroupIntoBatches(2) | "Flatter" >> ungrouped(),
     ]
-    mistakes = [
-        (pcoll, make) for pcoll in for_both for make in (bs.MergeSketches, bs.CompareSketches)
-    ]
-    mistakes.append((made(early(ACCUMULATING, 60), hours()), bs.MergeSketches))
-    for pcoll, make in mistakes:
-        with pytest.raises(bs.SketchError, match="count events twice"):
-            pcoll | f"{next(count)}" >> make()
-    with pytest.raises(bs.SketchError, match="same windows"):
-        hidden | bs.CompareSketches()
+    for pcoll in for_both:
+        for make in (bs.MergeSketches, lambda: bs.WriteSketches("unused")):
+            with pytest.raises(bs.SketchError, match="count events twice"):
+                pcoll | f"{next(count)}" >> make()
+    with pytest.raises(bs.SketchError, match="count events twice"):
+        for_both[0] | bs.CompareSketches()
+
+
+def test_unlike_windows_are_refused_while_the_graph_is_built(pipeline, tmp_path):
+    events = pipeline() | beam.Create([bs.Box(0, 1)])
+    kinds = {"all": GlobalWindows(), "minutes": FixedWindows(60), "sliding": SlidingWindows(60, 20)}
+    made = {n: events | n >> bs.BuildSketch.Globally(TEMPLATE, window=w) for n, w in kinds.items()}
+    for one, other in itertools.permutations(made, 2):
+        name = f"{one} {other}"
+        both = (made[one], made[other]) | name >> beam.Flatten() | f"Pass {name}" >> beam.Map(copy)
+        makes = [bs.MergeSketches, bs.CompareSketches]
+        makes += [lambda: bs.WriteSketches(tmp_path)] if "all" in name else []
+        for number, make in enumerate(makes):
+            with pytest.raises(bs.SketchError, match="same windows"):
+                both | f"{name} {number}" >> make()
 
 
 @pytest.mark.parametrize(
@@ -253,7 +268,7 @@ def test_what_cannot_be_undone_is_refused_while_the_graph_is_built(pipeline):
 )
 def test_sketches_that_are_totals_already_gain_no_step(pipeline, window):
     sketches = build(pipeline(streaming=True), window)
-    assert panes.totals(sketches) is sketches
+    assert totals(sketches) is sketches
 
 
 class _HourAndDay(FixedWindows):
