@@ -66,7 +66,7 @@ def test_days_add_up_to_a_daily_profile_on_the_earliest(pipeline, fanout):
     )
     with pipeline() as p:
         days = days_of(p) | beam.WindowInto(GlobalWindows())
-        assert_that(days | bs.MergeSketches(fanout=fanout), same_sketch(profile))
+        assert_that(days | bs.MergeSketches(fanout=fanout, times="overlay"), same_sketch(profile))
 
 
 def test_sketches_from_elsewhere_move_only_when_told_to(pipeline):
