@@ -163,7 +163,7 @@ def _compared_pane(row):
 
 # More seeds are tried with, say, BEAM_SKETCHES_SEEDS=200.
 @pytest.mark.parametrize(
-    "seed", [0, 1, 2, *map(slow, range(3, int(os.environ.get("BEAM_SKETCHES_SEEDS", "15"))))]
+    "seed", [0, *map(slow, range(1, int(os.environ.get("BEAM_SKETCHES_SEEDS", "15"))))]
 )
 @pytest.mark.filterwarnings("ignore:some of these sketches come from accumulating")
 def test_every_consumer_gives_the_exact_sum_or_refuses(pipeline, tmp_path, seed):

@@ -69,9 +69,9 @@ def test_what_cannot_be_joined_is_refused_while_the_graph_is_built(pipeline, tmp
     for step in (bs.WriteSketches(tmp_path), bs.WriteSketchTable(tmp_path), bs.CompareSketches()):
         with pytest.raises(bs.SketchError, match="before they are joined"):
             days | step
-    build = bs.BuildSketch.Globally(bs.AmsSketch(HOUR.domain))
+    build = bs.BuildSketch.Globally(bs.CauchySketch(HOUR.domain))
     with pytest.raises(bs.SketchError, match="range sums"):
-        p | "None" >> beam.Create([]) | build | "Ams" >> bs.MergeSketches(times="join")
+        p | "None" >> beam.Create([]) | build | "Cauchy" >> bs.MergeSketches(times="join")
 
 
 @pytest.mark.slow
