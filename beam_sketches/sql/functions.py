@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from beam_sketches.errors import SketchError, with_article
@@ -89,7 +89,7 @@ class SqlQuery:
         arguments, keywords, values = split_call(kind, answerer.domain.ndim, given)
         if any(argument is None for argument in arguments):
             return None
-        names, required = _parameters(type(answerer), kind.method)
+        names, required = _parameters(getattr(type(answerer), kind.method))
         keywords = {n: value for n, value in self._options.items() if n in names} | keywords
         if values and kind.within:
             keywords["lo"], keywords["hi"] = corners_of(kind, answerer.domain, values)
@@ -115,7 +115,7 @@ def query_functions(template: Sketch | None, options: Mapping[str, Any]) -> dict
     for cls in kinds:
         for name, query in queries_of(cls).items():
             functions[name] = SqlQuery(template, query, options)
-            unused -= _parameters(cls, name)[0]
+            unused -= _parameters(getattr(cls, name))[0]
     if unused:
         whose = "" if template is None else f" of {with_article(type(template))}"
         raise SketchError(f"no query{whose} takes {min(unused)!r}")
@@ -123,9 +123,9 @@ def query_functions(template: Sketch | None, options: Mapping[str, Any]) -> dict
 
 
 @functools.cache
-def _parameters(cls: type, query: str) -> tuple[frozenset[str], int]:
+def _parameters(method: Callable[..., Any]) -> tuple[frozenset[str], int]:
     """The names of a query's arguments, and how many of them have no default."""
-    _, *parameters = inspect.signature(getattr(cls, query)).parameters.values()
+    _, *parameters = inspect.signature(method).parameters.values()
     required = sum(each.default is each.empty for each in parameters)
     return frozenset(each.name for each in parameters), required
 

@@ -8,6 +8,7 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.storage.families import Member
+from tests.support.sketch_tables import calls_on, day, write_table
 
 # Paris moves its clocks on 31 March, so that day has 23 hours.
 CALLS = """site,began,ended
@@ -32,13 +33,13 @@ def store_days(folder):
     for first, last in pairwise(midnights):
         axis = bs.TimeAxis(f"2024-{first}:00", f"2024-{last}:00", zone="Europe/Paris")
         for site in ("lyon", "nice"):
-            day = bs.WaveletSketch(bs.Domain(at=axis), "64KiB")
+            sketch = bs.WaveletSketch(bs.Domain(at=axis), "64KiB")
             for _, *ends in (call for call in calls if call[0] == site):
-                day.update(
+                sketch.update(
                     *(end + ("+02:00" if "-04-" in end else "+01:00") for end in ends), clip=True
                 )
-            if not day.is_empty:
-                day.save(Path(folder) / Member(site, (axis.start, axis.stop)).file_name)
+            if not sketch.is_empty:
+                sketch.save(Path(folder) / Member(site, (axis.start, axis.stop)).file_name)
 
 
 def test_every_answers_for_each_local_day_of_each_key(command):
@@ -106,3 +107,21 @@ def test_what_cannot_apply_is_refused(command, flags, message):
     bs.WaveletSketch(bs.Domain(at=hours), "8KiB").save("hours")
     bs.WaveletSketch(bs.Domain(x=bs.IntAxis(0, 9)), "8KiB").save("line")
     assert message in command.fails("query", flags)
+
+
+def test_a_table_is_rolled_up_cut_into_days_and_ranked(command):
+    depths = {("NO", "phone", 1): 2, ("NO", "tv", 1): 3, ("NO", "tv", 2): 1, ("SE", "tv", 2): 4}
+    sketches = {(key[:2], day(key[2])): calls_on(key[2], depth) for key, depth in depths.items()}
+    write_table("calls", ["country", "device"], sketches)
+    rows = command.rows("query calls --sum-over device --peak .. --every 1d --top 3")
+    assert [(row["country"], row["period_start"][:10], row["value"]) for row in rows] == [
+        ("NO", "2024-01-01", 5),
+        ("SE", "2024-01-02", 4),
+        ("NO", "2024-01-02", 1),
+    ]
+
+
+def test_a_key_column_named_like_an_answers_is_kept_beside_it(command):
+    write_table("calls", ["value", "query"], {(("high", "q1"), day(1)): calls_on(1, 2)})
+    (row,) = command.rows("query calls --peak ..")
+    assert columns([row], "key_value", "key_query", "query", "value") == [("high", "q1", "peak", 2)]

@@ -64,6 +64,23 @@ def test_the_table_api_in_batch_mode_with_a_digest_of_zoned_times_and_floors():
     assert tuple(hours) == pytest.approx([2.5 * 1.5 + 0.5] * 3)
 
 
+def test_a_query_takes_an_array_of_windows_and_optional_corners():
+    day = bs.WaveletSketch(bs.Domain(at=bs.TimeAxis("2024-06-01", "2024-06-02")), "8KiB")
+    settings = {"execution.runtime-mode": "BATCH"}
+    tables = StreamTableEnvironment.create(jobs.environment(1, **settings))
+    register_functions(tables, day, unit="hours")
+    noons = [NOON + timedelta(days=days) for days in (0, 0, 1)]
+    calls = [day.moved(at=at.date()).update(at, at + timedelta(hours=6)) for at in noons]
+    rows = [(bytearray(sketch.to_bytes()),) for sketch in calls]
+    tables.create_temporary_view("days", tables.from_elements(rows, ["sketch"]))
+    with tables.execute_sql("""
+        SELECT SKETCH_VOLUME_ABOVE(windows, 0).`value`, SKETCH_VOLUME_ABOVE(windows, 1,
+          TIMESTAMP '2024-06-01 17:00:00', TIMESTAMP '2024-06-03 00:00:00').`value`, share, `value`
+        FROM (SELECT ARRAY_AGG(sketch) AS windows FROM days),
+          LATERAL TABLE(SKETCH_DEPTH_QUANTILES(windows, ARRAY[0.80, 0.95]))""").collect() as found:
+        assert sorted(map(tuple, found)) == [(12, 1, 0.8, 1), (12, 1, 0.95, 2)]
+
+
 @pytest.mark.parametrize("cls", sketch_classes().values())
 def test_every_kind_gets_a_function_for_each_of_its_queries(tables, cls):
     template = cls(grid(*[16] * cls._axis_counts[0]))

@@ -247,3 +247,11 @@ def test_a_later_pane_replaces_an_earlier_and_sliding_windows_are_refused(db):
     assert one(db, "sketch_range_sum([?, ?]).value", first, third) == 2
     with pytest.raises(duckdb.Error, match="windows overlap"):
         one(db, "sketch_range_sum([?, ?])", second, third)
+
+
+def test_a_list_of_digests_with_no_bounds_is_about_the_time_that_their_data_spans(db):
+    digest = bs.BoxDigest(bs.Domain(at=bs.TimeAxis()), "16KiB")
+    digest.update("2024-01-01T09:00", "2024-01-01T11:00")
+    assert one(db, "sketch_mean([$1, $1]).value", digest) == (digest + digest).mean().value
+    assert one(db, "sketch_range_sum([$1, $1]).value", digest) == 4
+    assert one(db, "sketch_mean([?], '2024-01-01', '2024-01-01T12:00').value", digest) == 1 / 6
