@@ -146,6 +146,11 @@ def against_the_papers(line: dict) -> Table:
     return table
 
 
+def filled(cls: type[bs.Sketch], events: Events, size: int) -> bool:
+    """Build a sketch as a user would. Asking whether it is exact leaves no event waiting."""
+    return cls(events.domain, size).update(events.lo, events.hi).is_exact
+
+
 def ingest_data() -> dict[str, Events]:
     """About 300,000 events of each sort. Points have no upper corners."""
     domain, lo, _ = datasets.clustered(300_000, 2**16)
@@ -163,7 +168,8 @@ def ingest() -> tuple[Table, dict]:
         """About 300,000 events as arrays into a new summary of 1 MiB, on one core, best of two.
         Boxes and points are clustered on 2^16 x 2^16 cells. The compiled grid is a numba loop
         that keeps the exact mass of equal blocks and checks no input. For points the grid is
-        Boost.Histogram. DuckDB appends the events to a table.""",
+        Boost.Histogram. DuckDB appends the events to a table. The linear sketches hold the flights
+        exactly, and never reach their counters.""",
         ["Data", "Method", "Events", "Over the grid", "Over DuckDB"],
     )
     rates = {}
@@ -172,7 +178,8 @@ def ingest() -> tuple[Table, dict]:
         whole = Events(domain, lo, lo + 1 if hi is None else hi)
         grid = {"Compiled grid": peers.CompiledGrid}
         grid = {"Boost.Histogram": peers.BoostHistogram} if hi is None else grid
-        ours = {name: build for name, build in ANY_AXES.items() if name.startswith("`")}
+        kinds = bs.WaveletSketch, bs.BoxDigest, bs.RectangleCountSketch
+        ours = {f"`{cls.__name__}`": partial(filled, cls) for cls in kinds}
         [masses] = (build(whole, SIZE).masses for build in grid.values())
         assert masses.sum() == (whole.hi - lo).prod(axis=1).sum()
         found = rates[data] = {}

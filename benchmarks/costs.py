@@ -155,7 +155,7 @@ def small_steps() -> Table:
         ("whole", np.ones(len(lo))),
         ("fractional", np.random.default_rng(0).random(len(lo))),
     ):
-        full = bs.WaveletSketch(domain).update(lo, hi, weight)
+        full = with_counters(domain).update(lo, hi, weight)
         full.update(lo[:10_000], hi[:10_000], -weight[:10_000])
         add(f"`WaveletSketch` after deleting {name} weights", full)
     return table
@@ -210,7 +210,7 @@ def large_job() -> Table:
     table = Table(
         "A billion events an hour over 10,000 keys",
         """Worked out from costs measured here, never run. Events arrive in column batches, in
-        hourly windows, so a key gets 100,000 an hour. They reach the shuffle as held events, about
+        hourly windows, so a key gets 100,000 an hour. They reach the shuffle still exact, about
         100 to a key and bundle, which are encoded, decoded and then added to the key's counters.
         The cores are for that work alone, at half load: reading the source and the runner's own
         overhead come on top. In streaming, each commit also rewrites the key's stored sketch, here
@@ -225,7 +225,7 @@ def large_job() -> Table:
         rows = np.random.default_rng(0).permutation(len(lo))[:per_key]
         for size in (2**17, 2**20):
             empty = bs.WaveletSketch(domain, size)
-            full = empty.copy().update(lo[rows], hi[rows])
+            full = empty.copy().update(lo[rows], hi[rows]).materialize()
             stored, few = len(full.to_bytes()), (lo[rows[:part]], hi[rows[:part]])
 
             def ship(empty: bs.Sketch = empty, full: bs.Sketch = full, few: tuple = few) -> None:

@@ -76,7 +76,7 @@ class Placement:
         self._faults: list[_Fault] = []
         self.rejected = np.zeros(count, bool)
         self.clipped = np.zeros(count, bool)
-        lo, hi = np.empty((2, count, domain.ndim), np.int64)
+        firsts, lasts = [], []
         self._batch = batch
         self._sides: list[_Side] = []
         for index, inclusive in enumerate(_inclusive_axes(batch, domain)):
@@ -89,12 +89,13 @@ class Placement:
             if count and (first.min() < 0 or end.max() > axis.cells):
                 self._mark_outside(name, axis, ends, first, end, clip)
                 first, end = np.clip(first, 0, axis.cells), np.clip(end, 0, axis.cells)
-            lo[:, index], hi[:, index] = first, end
+            firsts.append(first)
+            lasts.append(end)
         self._weight = weight = self._read_weights(batch.weight, count, deletions)
         if batch.spread:
             volume = math.prod(side.lengths(batch.prorate) for side in self._sides)
             weight = weight / np.where(volume > 0, volume, 1)
-        self.boxes = CellBoxes(lo, hi, weight)
+        self.boxes = CellBoxes(_as_corners(firsts), _as_corners(lasts), weight)
         self.clipped &= ~self.rejected
 
     def effective(self) -> Mask:
@@ -212,6 +213,12 @@ class Placement:
                 rows, column = np.broadcast_to(rows, count), np.broadcast_to(given, count)
                 self.reject(rows, None, f"the weight {{}} {reason}", column)
         return np.full(count, values)
+
+
+def _as_corners(columns: list[Cells]) -> Cells:
+    """(n, d) cells from a column an axis. One column is not copied: that is much of an update."""
+    corners = columns[0][:, None] if len(columns) == 1 else np.stack(columns, axis=1)
+    return np.ascontiguousarray(corners, np.int64)
 
 
 def _inclusive_axes(batch: Boxes, domain: Domain) -> list[bool]:

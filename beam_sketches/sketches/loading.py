@@ -3,8 +3,10 @@
 import functools
 import importlib
 import inspect
+import json
 import os
 import pkgutil
+import weakref
 from typing import BinaryIO
 
 from beam_sketches import sketches
@@ -37,16 +39,31 @@ def declared_queries() -> dict[str, QueryKind]:
     return {query.method: query for cls in sketch_classes().values() for query in cls._queries}
 
 
-@functools.lru_cache(maxsize=16)
+# A table has a header for each window. They share one layout, which may be large.
+_templates_by_layout: weakref.WeakValueDictionary[str, Sketch] = weakref.WeakValueDictionary()
+
+
+def _new_template(header: envelope.Header) -> Sketch:
+    axes = [(type(axis).__name__, axis.cells) for axis in header.domain.axes]
+    layout = json.dumps([header.kind, axes, header.size, header.seed, header.options])
+    if (alike := _templates_by_layout.get(layout)) is not None:
+        template = alike.empty_copy(header.domain)
+    elif (found := sketch_class(header.kind)) is None:
+        raise envelope.needs_newer_release(f"the kind {header.kind!r}")
+    elif unknown := set(header.options) - set(inspect.signature(found).parameters):
+        raise envelope.needs_newer_release(f"the options {sorted(unknown)}")
+    else:
+        template = found(header.domain, header.size, header.seed, **header.options)
+    _templates_by_layout[layout] = template
+    return template
+
+
+@functools.lru_cache(maxsize=1024)
 def _template(header_bytes: bytes) -> Sketch:
     """The empty sketch of a stored header. Cached, since a pipeline decodes one header often."""
     try:
         header = envelope.Header.decode(header_bytes)
-        if (found := sketch_class(header.kind)) is None:
-            raise envelope.needs_newer_release(f"the kind {header.kind!r}")
-        if unknown := set(header.options) - set(inspect.signature(found).parameters):
-            raise envelope.needs_newer_release(f"the options {sorted(unknown)}")
-        template = found(header.domain, header.size, header.seed, **header.options)
+        template = _new_template(header)
     except CorruptSketch:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as e:

@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
                 count = f": a family of {len(members):,}" if place else ""
                 print(f"{printable(path)}{count}\n{described}")
             if place:
-                place |= {"exact": sketch.is_exact}
+                place |= {"exact": bool(sketch._why_exact())}
                 rows.append(for_people(place, sketch.domain, zone_of(sketch.domain)))
         if args.output_format == "table" and rows:
             write_rows(rows, "table")
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _describe(sketch: Sketch, along: str | None, *, alone: bool) -> str:
     """What the members of a family share, and for a sketch that is `alone` what it holds."""
-    exact = "yes: it still holds its events" if sketch.is_exact else "no: answers are estimates"
+    exact = f"yes: {why}" if (why := sketch._why_exact()) else "no: answers are estimates"
     used = f", of which {sketch.held_bytes:,} bytes are in use" * alone
     facts = [
         ("sketch", f"{sketch.kind} ({type(sketch).__name__})"),
@@ -78,4 +78,5 @@ def _facts(sketch: Sketch, output_format: str) -> Row:
                 fields |= {end: time_text(getattr(axis, end)) for end in ("start", "stop")}
                 fields["step_micros"] = fields.pop("step")
     facts = {"sketch": sketch.kind, "size": sketch.size, "nbytes": sketch.nbytes}
-    return facts | {"seed": sketch.seed, **sketch.options, "axes": axes, "exact": sketch.is_exact}
+    exact = bool(sketch._why_exact())
+    return facts | {"seed": sketch.seed, **sketch.options, "axes": axes, "exact": exact}

@@ -22,7 +22,21 @@ class AmsSketch(ProjectionSketch):
     """Norms, inner products and range sums on up to 8 axes.
 
     A cell's sign is a product over the axes, so a box costs the sum of its axes' costs for each
-    counter. Errors are relative to the product of the two L2 norms involved.
+    counter. The sketch is from Alon, Matias and Szegedy, "The Space Complexity of Approximating the
+    Frequency Moments", and its signs from Rusu and Dobra, "Pseudo-Random Number Generation for
+    Sketch-Based Estimations".
+
+    Errors are relative to the product of the two L2 norms involved. With m counters on d axes, let
+    e = sqrt(3^d / m), which at the default size is 5.4% on one axis and 6.6% on two. The standard
+    error is then at most:
+
+    - `inner_product`: e times both norms.
+    - `l2_norm`: about e / 2 of the norm.
+    - `range_sum`: e times the norm times the root of the box's cells, so a small range is lost in
+      it. `mean` and `quantiles` follow from range sums.
+
+    The bounds are proven for "bch5" and "rm7". The default generator meets them on all but
+    specially structured data. Intervals are approximate.
 
     Example:
         >>> sketch = bs.AmsSketch(bs.Domain(x=bs.IntAxis(0, 256))).update(0, 256, weight=3)
@@ -114,7 +128,7 @@ class AmsSketch(ProjectionSketch):
 
     def _projected_norm(self, confidence: float) -> Estimate:
         energy = self._projected_product(self, confidence)
-        # No square is negative, so the copies that were not drawn can only add.
+        # The allowance for rare signs widens only the upper end, since no square is negative.
         seen = averages.average(self._sign_sums() ** 2, confidence, self._groups)
         norm = square_root(Estimate(energy.value, seen.lower, energy.upper, confidence))
         return intervals.within(norm, 0, self._most_mass())
@@ -153,7 +167,14 @@ class AmsSketch(ProjectionSketch):
     def _estimate(
         self, sums: Floats, energy: float | Floats, mass: float | Floats, confidence: float
     ) -> Estimate:
-        """The inner product with vectors that have these sums, energies and greatest masses."""
+        """Estimate the inner product with each of some other streams.
+
+        Args:
+            sums: Their sums of depth times sign, one for each copy.
+            energy: Their sums of squared depths.
+            mass: The most that their absolute depths can add up to.
+            confidence: The probability that an interval holds the truth.
+        """
         ours = self._sign_sums()
         estimate = averages.average(sums * ours, confidence, self._groups)
         if self._generator == "bch3":

@@ -21,7 +21,12 @@ class CauchySketch(Sketch):
     """The sum of absolute depths on one axis, so `(a - b).l1_norm()` is the L1 distance.
 
     Accumulator j is the sum over cells of depth times copy j of
-    `variates.Cauchy(domain.shape, copies=len(counters), seed=seed)`.
+    `variates.Cauchy(domain.shape, copies=len(counters), seed=seed)`. The variables are from Meng,
+    Wang, Xu and Ogihara, "A Dyadic Simulation Approach to Efficient Range-Summability".
+
+    With n accumulators, `l1_norm` has a standard error of pi / (2 sqrt(n)) of the norm, which is
+    3.5% at the default size. It is as likely to be too high as too low. Its interval has the stated
+    confidence for every size and all data, if the hash behaves as a random function.
 
     Example:
         >>> day = bs.Domain(minute=bs.IntAxis(0, 1440))

@@ -29,6 +29,18 @@ class GaussianCube(ProjectionSketch):
 
     Accumulator j is the sum over cells of depth times copy j of
     `variates.Gaussian(domain.shape, copies=len(counters), seed=seed, independence=independence)`.
+    This is the data cube of Meng, Wang, Xu and Ogihara, "On Efficient Range-Summability of IID
+    Random Variables in Two or Higher Dimensions".
+
+    With n accumulators, 2,048 by default, the standard errors are:
+
+    - `l2_norm`: 1 / sqrt(2n) of the norm, or 1.6% by default.
+    - `inner_product`: at most sqrt(2 / n) times both norms, or 3.1% by default.
+    - `range_sum`: at most sqrt(cells / n) times the norm. On even data that is 22% by default for
+      a hundredth of the domain. `mean` and `quantiles` follow from range sums.
+
+    The intervals of norms and range sums have the stated confidence, if the hash behaves as a
+    random function. That of an inner product is approximate.
 
     Example:
         >>> cube = bs.GaussianCube(bs.Domain(minute=bs.IntAxis(0, 1440))).update(0, 900, weight=2)

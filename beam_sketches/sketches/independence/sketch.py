@@ -22,7 +22,14 @@ class IndependenceSketch(Sketch):
     """The distance between the joint distribution of 2 to 6 columns and their marginals' product.
 
     Each axis is a column and each row of data a point. A cell's probability is its share of the
-    sum of all depths, so a box counts as one row in each of its cells.
+    sum of all depths, so a box counts as one row in each of its cells. The method is from
+    Braverman, Chung, Liu, Mitzenmacher and Ostrovsky, "AMS Without 4-Wise Independence on Product
+    Domains".
+
+    The error of `distance` is a share of the distance, however small that is. With m copies and k
+    columns, the standard error is at most about sqrt(3^k / m) / 2. The default size gives about
+    3,000 copies, so under 3% for two columns and 5% for three. The interval is approximate. It is
+    about these very rows, and is not a significance test.
 
     Example:
         >>> columns = bs.Domain(origin=bs.CategoryAxis(), carrier=bs.CategoryAxis())

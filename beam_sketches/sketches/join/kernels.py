@@ -38,7 +38,7 @@ class _BoxTerms(NamedTuple):
 
 
 class BoxRoom(NamedTuple):
-    """Room for one box: its terms on the last axis, and their `heads` on all the others."""
+    """Scratch space for one box: its terms on the last axis, and `heads`, those of the rest."""
 
     heads: _BoxTerms
     terms: _BoxTerms
@@ -132,7 +132,7 @@ def _expand(lo: Ints, hi: Ints, tables: JoinTables, work: BoxRoom) -> tuple[int,
 
 @helper
 def _place(head: int, added: int, tables: JoinTables, work: BoxRoom) -> None:
-    """Write the slot and the sign of one head with each term."""
+    """Write the slot and the sign of one head's product with each term of the last axis."""
     heads, terms, slots, signs = work
     first_table = heads.tables[head] * (tables.bits[-1] + EXTRA_LEVELS)
     position, head_hash = heads.positions[head], heads.hashes[head]

@@ -34,7 +34,15 @@ class JoinSketch(Sketch):
     """Counts the boxes that meet a query box, or the boxes of another stream.
 
     Two boxes meet when they share a cell. Unlike the other sketches this one tells a box from its
-    pieces, so a deletion must repeat the very box that was added.
+    pieces, so a deletion must repeat the very box that was added. The problem is the spatial join
+    of Rusu and Dobra, "Pseudo-Random Number Generation for Sketch-Based Estimations". This sketch
+    keeps hashed Haar coefficients in place of their sums of signs.
+
+    `join_size` and `count_overlapping` are unbiased, except that without deletions they are kept
+    between zero and the count of everything. Their intervals are approximate. For n and m boxes the
+    noise grows as sqrt(n m / size), and does not shrink with the answer. At the default size the
+    median error of a join was 0.007% for flights and their timetable, 2 to 6% for counties and
+    rivers, and 54% for two sets of genome features that seldom meet.
 
     Example:
         >>> calls = bs.JoinSketch(bs.Domain(minute=bs.IntAxis(0, 1440)))
@@ -160,6 +168,9 @@ class JoinSketch(Sketch):
         shape, accumulate = self._plan(), self._twin()._accumulate
         return LinearContents(self.domain.shape, shape, accumulate, counts_boxes=True)
 
+    def _counts_every_cell(self) -> bool:
+        return not _layout(self._bits, self._width)[1].any()
+
     def _plan(self) -> tuple[int, ...]:
         self._bits = tuple(axis_bits(self.domain).tolist())
         self._require_size(_bytes(self._bits, _MIN_WIDTH))
@@ -180,7 +191,7 @@ class JoinSketch(Sketch):
         return kernels.JoinTables(self._bits, self._keys, *_layout(self._bits, self._width))
 
     def _weight(self) -> float:
-        """The sum of the weights: the first counter takes two ends an axis from every box."""
+        """The sum of the weights. Every box adds its weight to the first counter 2^d times."""
         return float(self._state()[0]) / 2.0**self.domain.ndim
 
     def _dust(self) -> float:
@@ -202,7 +213,7 @@ class JoinSketch(Sketch):
 
 
 def _estimate(sums: Iterable[Numbers], confidence: float) -> Estimate:
-    """An interval from the sums of `count_overlaps`."""
+    """Make an estimate from a count, its variance, and its terms' total and largest sizes."""
     value, variance, magnitude, largest = sums
     # With few boxes the error is a few rare collisions, so allow for Laplace's longer tails.
     quantile = max(normal_quantile(confidence), -math.log1p(-confidence) / math.sqrt(2))
@@ -214,9 +225,10 @@ def _estimate(sums: Iterable[Numbers], confidence: float) -> Estimate:
 
 
 def _possible(count: Estimate, stray: float, *sketches: JoinSketch) -> Estimate:
-    """A count of the sketches' boxes, or of their pairs, kept to what their weights allow.
+    """Keep a count of boxes or pairs between zero and the most that the weights allow.
 
-    After deletions nothing bounds it, and dust may have added up to `stray`.
+    After deletions there are no such limits. The count may then be off by `stray`, the rounding
+    error that cancelled weights leave in the counters.
     """
     if not any(sketch._signed for sketch in sketches):
         most = math.prod(sketch._weight() for sketch in sketches)

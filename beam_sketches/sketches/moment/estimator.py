@@ -22,11 +22,14 @@ _SERIES_TERMS = 4
 _CANCELLED = 2.0**-40
 """A sum of depths that is this much smaller than one of them is zero."""
 _CLEARANCE = 6
-"""Times the noise's upper quantile. For normal noise, over six deviations at twice the load."""
+"""A bucket stands out if it is this many times a high quantile of its level's buckets."""
 _ALIKE = 1.1
-"""The ratio within which two buckets may hold the same cell."""
+"""Buckets in two copies may hold the same cell if their sizes are within this ratio."""
 _RAMP = 0.5
-"""A depth fades in from its level's cutoff to this share above it, so noise cannot tip a class."""
+"""A depth counts in part just above a cutoff, and in full from this share above it.
+
+With a sharp cutoff, a little noise could move many equal depths across it at once.
+"""
 
 
 def estimate_moment(counters: Floats, k: float, confidence: float) -> Estimate:
@@ -51,15 +54,16 @@ def finite_moment(moment: float, k: float) -> float:
 
 
 class _TableSum(NamedTuple):
-    """One table's part of a copy's estimate."""
+    """What the buckets of one level add to one copy's estimate of the moment."""
 
     plain: float
-    """As if no two cells shared a bucket."""
+    """The sum if no two cells shared a bucket."""
     corrected: float
+    """The sum after allowing for cells that do."""
     variance: float
-    """From sampling alone."""
+    """The variance that comes from sampling the cells."""
     slack: float
-    """An error that all copies may share."""
+    """A bias that all copies may share, so that their spread does not show it."""
 
 
 class _SampledLevels:
@@ -119,7 +123,7 @@ class _SampledLevels:
         return np.asarray(np.sum([_TableSum(0, 0, 0, 0), *sums], axis=0))
 
     def _terms(self, cutoffs: Floats, level: int, sizes: Floats) -> tuple[Floats, Floats]:
-        """What depths of these sizes add when seen on a level, and their chance to be read."""
+        """Each depth's term of the moment if read on `level`, and its chance of being read."""
         visibility = _visibility(cutoffs, sizes)
         chance = self._rates @ visibility
         return visibility[level] / chance * (sizes / self.unit) ** self._k, chance
@@ -149,9 +153,9 @@ class _SampledLevels:
         return _TableSum(terms.sum(), corrected, float(terms**2 @ (1 - chance)), slack)
 
     def _unseen(self, failure: float) -> float:
-        """The most that cells could add which are too rare to be sampled and too low to stand out.
+        """Bound what missed cells could add: those not sampled, and too shallow to stand out.
 
-        For k > 2 this grows with the number of cells, as the lower bound on space says it must.
+        For k > 2 this grows with the number of cells, as it must for any small sketch.
         """
         if not self._cutoffs.size:
             return 0.0
@@ -163,7 +167,7 @@ class _SampledLevels:
 
 
 def _visibility(cutoffs: Floats, sizes: Floats) -> Floats:
-    """How fully each crowded level, and then the sparse ones, would read each depth."""
+    """The share, from 0 to 1, of each depth that each level counts. Sparse levels come last."""
     faded = np.clip((sizes / cutoffs[:, None] - 1) / _RAMP, 0, 1)
     return np.vstack([faded, np.ones(len(sizes))])
 
@@ -171,7 +175,8 @@ def _visibility(cutoffs: Floats, sizes: Floats) -> Floats:
 def _cutoffs(deviations: Floats, sparse: Floats, load: float) -> tuple[Floats, Floats]:
     """For each copy and crowded level, the size that noise does not reach.
 
-    The second array is for a depth in that very table, which must not raise its own cutoff.
+    The second array leaves out one more of the largest buckets. It is for judging the table's own
+    buckets, so that a deep cell does not raise the cutoff that it must pass.
     """
     copies, levels, buckets = deviations.shape
     if not levels:

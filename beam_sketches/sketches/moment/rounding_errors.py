@@ -9,14 +9,14 @@ from beam_sketches.kernels.arrays import Floats
 from beam_sketches.sketches.core import rounding
 
 _SPARSEST_DUST = 2.0**-20
-"""The most that is taken for dust on a level with none on the sparser ones."""
+"""The largest counter that may count as rounding error, if sparser levels show none."""
 _GROWTH = 16
 """A level's sums are about twice those of the next. This allows for chance as well."""
 _NO_LIKELY_WEIGHT = 2.0**-36
 
 
 class Cleaned(NamedTuple):
-    """Counters without their dust."""
+    """Counters with their dust, the rounding error of cancelled weights, set to zero."""
 
     counters: Floats
     doubtful: bool

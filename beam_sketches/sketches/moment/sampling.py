@@ -63,7 +63,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def over(cls, events: CellBoxes, cells: Ints) -> "Tally":
-        """Tally events over `Sample.sorted_cells`."""
+        """Count what events add to each of the cells from `Sample.sorted_cells`."""
         return cls(exact_depths(cells, *events), _masses(events).sum())
 
     def merge(self, other: "Tally") -> "Tally":

@@ -27,7 +27,15 @@ class MomentSketch(Sketch):
     """The volume of a union of boxes, and any moment of the depths, on 1 to 3 axes.
 
     Each of 16 or more copies samples the cells at every rate 1/2, 1/4, ..., and hashes each sample
-    to buckets. No large box is walked. A domain that fits in the counters is kept exactly.
+    to buckets. No large box is walked. A domain that fits in the counters is kept exactly. The
+    sampling is from Tirthapura and Woodruff, "Rectangle-Efficient Aggregation in Spatial Data
+    Streams".
+
+    At the default size, nine answers in ten on genome and map data were within 4% for
+    `union_volume`, 7% for `moment(2)` and 13% for `moment(3)`. Four times the size halves the
+    error. `moment(1)` is exact if no weight was negative. Above k = 2 no small sketch can promise
+    an error, and the interval's upper end may be many times the value. The intervals' coverage is
+    measured, not proven.
 
     Example:
         >>> sketch = bs.MomentSketch(bs.Domain(minute=bs.IntAxis(0, 1440)))
@@ -119,10 +127,13 @@ class MomentSketch(Sketch):
         with np.errstate(over="ignore"):
             return float((volumes * np.abs(pieces.weight) ** k).sum())
 
+    def _counts_every_cell(self) -> bool:
+        return 1 << sum(self._bits) <= self.size // 8
+
     def _plan(self) -> tuple[int, int, int]:
         self._bits = tuple(axis_bits(self.domain).tolist())
         bits, room = sum(self._bits), self.size // 8
-        if 1 << bits <= room:
+        if self._counts_every_cell():
             return 1, 1, 1 << bits
         # The counters of one copy, by the bits of a bucket.
         needs = {width: bits - width + 1 << width for width in range(_MIN_BUCKET_BITS, bits)}

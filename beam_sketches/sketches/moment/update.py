@@ -45,7 +45,7 @@ def _independent(vectors: list[int]) -> Iterator[int]:
 
 
 class _DyadicPieces(NamedTuple):
-    """Parts of boxes that are dyadic on the first axes and still whole on the others."""
+    """Parts of boxes, cut so far on the first few axes into aligned runs of 2^j cells."""
 
     boxes: Ints
     corners: list[Ints]

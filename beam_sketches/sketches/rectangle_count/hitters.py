@@ -51,8 +51,8 @@ def cells_of(pieces: CellBoxes) -> tuple[Ints, Floats]:
 def picked_depths(search: CellSearch, confidence: float, dust: float) -> Estimate:
     """The depths of the cells found, with intervals that hold for all of them at once.
 
-    A cell is found because it reads large. One that noise could have lifted out of the crowd is
-    the luckiest of all the domain's cells, so its interval reaches further towards zero.
+    A cell is found because it reads large, and noise may be why. Where the largest noise among all
+    the domain's cells could explain its reading, its interval reaches that far towards zero.
     """
     depths, failure = search.depths, 1 - confidence
     noise = BucketNoise(search.residual)

@@ -60,7 +60,7 @@ def read_cells(counters: Floats, seeds: Ints, words: Ints) -> Floats:
 
 @jit
 def peel_cells(counters: Floats, codes: Ints, passes: int) -> Floats:
-    """Take each cell's median out of the counters in turn, and return the (n,) sums of those.
+    """Subtract each cell's median reading in turn. Returns the (n,) totals that were subtracted.
 
     `counters` is (rows, buckets), and `codes` is (rows, n).
     """
@@ -188,7 +188,7 @@ def scatter_blocks(
 
 @jit
 def quarter_blocks(coarse: Floats, fine: Floats, seeds: Ints, level: int) -> None:
-    """Add to the (buckets,) table of blocks of `level` the quarters of that of the level above."""
+    """Split each block of the level above into four, and add those to the table of `level`."""
     origin, unit = _code(seeds, 0), 1 << (2 * level)
     one, two = _code(seeds, unit) ^ origin, _code(seeds, 2 * unit) ^ origin
     three = one ^ two ^ 1

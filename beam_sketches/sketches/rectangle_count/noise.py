@@ -40,7 +40,7 @@ def _row_chance(rows: int, failure: float) -> float:
 
 @functools.lru_cache(maxsize=8)
 def _sample_places(count: int) -> Ints:
-    """Scattered places, since the buckets of an aligned box lie at regular ones."""
+    """Which counters to sample. A fixed stride could line up with an aligned box's buckets."""
     words = expand_seed(0, "rectangle_count/noise", _SAMPLE)
     return np.sort((words % np.uint64(count)).astype(np.int64))
 
@@ -51,10 +51,13 @@ def rounding_of(values: Floats) -> float:
 
 
 class BucketNoise:
-    """What other cells add to a cell's bucket is distributed like a row's counters themselves."""
+    """The noise in a cell's reading, which is what other cells add to its bucket.
+
+    Any other bucket is a sample of that noise, so the counters show how large it is.
+    """
 
     def __init__(self, counters: Floats, failure: float | None = None) -> None:
-        """Given the one `failure` that will be asked about, a sample of the counters may do."""
+        """If only one `failure` will be asked about, pass it, so that a sample can be sorted."""
         self._rows = len(counters)
         if failure and counters.size > _SAMPLE >= _FEWEST_ABOVE / _row_chance(self._rows, failure):
             counters = counters.take(_sample_places(counters.size))

@@ -28,7 +28,7 @@ class Scramble:
         return cells ^ self._all_masks(cells)
 
     def cells(self, words: Ints) -> Ints:
-        """Undo `words`. A digit's mask depends on those above, so each pass mends one digit."""
+        """Undo `words`. A digit's mask depends on those above, so each pass gets one right."""
         cells = np.zeros_like(words)
         while not np.array_equal(cells, mended := words ^ self._all_masks(cells)):
             cells = mended
@@ -52,7 +52,7 @@ class RowHashes(NamedTuple):
         return cls(words.view(np.int64).reshape(shape) & ~(1 << 62))
 
     def with_bit_tests(self, bits: Ints) -> "RowHashes":
-        """Each row, then for every bit of a word a copy that flips the sign where it is set."""
+        """Each row, then a copy of it for each bit, which negates the cells that have that bit."""
         flips = np.zeros((1 + bits.sum(), *self.seeds.shape[1:]), np.int64)
         places = [(axis, bit) for axis, count in enumerate(bits) for bit in range(count)]
         for row, (axis, bit) in enumerate(places, start=1):

@@ -3,7 +3,7 @@
 A bucket is a linear function of a cell's bits, so large buckets from a few rows are a system of
 equations for the cell. Where the domain has too many bits for that, bit-test rows spell it out.
 Cells that are found are subtracted, which uncovers any that they hid. That is quick, but misses a
-cell that is spoilt in several rows, so a last sweep tries every set of rows on what is left.
+cell whose bucket others cancel in several rows, so a last sweep tries every set of rows.
 """
 
 import math
@@ -52,10 +52,10 @@ class CellSearch:
 
     Attributes:
         words, depths: The scrambled cells found so far, and their estimates.
-        reached: The size down to which the descent has looked.
+        reached: The smallest depth that `descend` has searched for.
         residual: The counters without the cells found.
         cells: The number of cells in the domain.
-        rounding: What subtracting the cells found may have left behind.
+        rounding: The rounding error that subtracting the cells found may have left.
     """
 
     def __init__(
@@ -120,7 +120,7 @@ class CellSearch:
         return len(self.words) < MAX_CELLS or self.ceiling() < target
 
     def _pass_chance(self, noise: BucketNoise, test: _Vote) -> float:
-        """The probability that a cell passes on other cells' buckets."""
+        """The probability that an empty cell passes the test, through noise alone."""
         rows = len(self.residual)
         high = noise.share_from(test.target) / 2
         middle = noise.share_from(test.cutoff) / 2 - high
@@ -133,7 +133,10 @@ class CellSearch:
         )
 
     def _test(self, noise: BucketNoise, target: float, population: float) -> tuple[_Vote, float]:
-        """The most lenient safe test, or else the strictest, and how many pass it by chance."""
+        """Pick a test for candidates, and say how many cells would pass it by chance.
+
+        It is the most lenient that few pass by chance, or the strictest if there is no such test.
+        """
         cutoff = max(target / 2, target - _DEVIATIONS * noise.deviation)
         for votes in range(len(self.residual) // 2 + 1, len(self.residual) + 1):
             test = _Vote(target, cutoff, votes)
@@ -221,10 +224,10 @@ class CellSearch:
         self.words, self.depths = self.words[real], self.depths[real]
 
     def _peel(self) -> None:
-        """Mend the depths of the cells found, by what their buckets still hold.
+        """Correct the depths of the cells found, by what their buckets still hold.
 
-        Cells go one at a time, the clearest first, so a ghost that only borrowed their buckets
-        finds them empty. Later passes mend cells that share buckets.
+        Cells go one at a time, the clearest first, so a false cell that only shares their buckets
+        reads zero by its turn. Later passes correct real cells that share buckets.
         """
         readings = self.leftovers()
         medians = np.median(readings, axis=0)

@@ -39,7 +39,18 @@ class RectangleCountSketch(Sketch):
     """Depths of single cells, and the cells that stand out, on 1 to 4 axes.
 
     Each of 5 to 9 rows hashes every cell to a bucket and a sign, though no large box is walked.
-    A depth's error is about the stream's L2 norm over the square root of the buckets in a row.
+    The method follows Tirthapura and Woodruff, "Rectangle-Efficient Aggregation in Spatial Data
+    Streams".
+
+    A depth's error is about the stream's L2 norm over the square root of the buckets in a row:
+    1/128 of the norm at the default size. Under large overlapping boxes that exceeds any one depth.
+
+    - `point` gives the median of the rows. `for_error` picks a size that bounds its error for any
+      stream.
+    - `heavy_hitters` lists the cells that reach a share of the norm, with intervals that hold all
+      at once, and says whether it may have missed any.
+    - `max_depth` is as good as `point` where one cell stands out, and otherwise has a wide
+      interval.
 
     Example:
         >>> plane = bs.Domain(x=bs.IntAxis(0, 10**6), y=bs.IntAxis(0, 10**6))
@@ -244,7 +255,7 @@ class RectangleCountSketch(Sketch):
         return rows, buckets
 
     def _tables(self, counters: Counters) -> tuple[HashedRows, HashedRows | None]:
-        """Views of the hashed rows, and of the bit tests that are packed into the rows after."""
+        """Split the counters into the main rows and, with `search`, the rows that test bits."""
         rows = len(self._rows.seeds)
         main = HashedRows(self._rows, counters[:rows])
         if self._bit_tests is None:

@@ -40,6 +40,28 @@ def test_another_writer_can_follow_the_documented_format():
     assert bs.from_bytes(envelope(words=struct.pack("<4d", 4, 0, -2, 2), flags=1)) == expected
 
 
+def with_changes(changes=None, header=HEADER, words=b"", flags=4, length=None):
+    """By default, the depth rises by 2 at cell 1 and falls by 2 at cell 3."""
+    bits = 1 | 2 << 6 | 0b11 << 12 | 2 << 14 | 3 << 16
+    changes = changes or struct.pack("<Qd", 2, 1) + bits.to_bytes(3, "little")
+    planes = words and zlib.compress(b"".join(words[plane::8] for plane in range(8)))
+    payload = struct.pack("<I", len(changes) if length is None else length) + changes + planes
+    return envelope(header, words, flags, version=2, payload=payload)
+
+
+def test_another_writer_can_store_changes():
+    expected = bs.WaveletSketch(grid(4), 1024).update(1, 3, 2)
+    assert bs.from_bytes(with_changes()) == expected
+
+
+def test_version_1_is_written_unless_changes_are_held():
+    line, plane = bs.WaveletSketch(grid(99)), bs.WaveletSketch(grid(9, 9))
+    old = [line, line.copy().update(1, 5, 0.5), line.copy().update(1, 5).materialize()]
+    old += [plane.update((1, 2)), bs.JoinSketch(grid(99)).update(1, 5)]
+    assert {sketch.to_bytes()[8] for sketch in old} == {1}
+    assert line.update(1, 5).to_bytes()[8] == 2
+
+
 def test_every_kind_of_axis_survives():
     domain = bs.Domain(
         **{'a "b"\n': bs.IntAxis(-(2**62), -1), "é": bs.FloatAxis(-0.1, 1 / 3, 77)},
@@ -47,6 +69,15 @@ def test_every_kind_of_axis_survives():
         self=bs.CategoryAxis(99),
     )
     assert bs.from_bytes(bs.AmsSketch(domain).to_bytes()).domain == domain
+
+
+def test_windows_that_share_a_layout_keep_their_own_times():
+    first = bs.WaveletSketch(bs.Domain(at=bs.TimeAxis("2024-01-01", "2024-01-02")), "2KiB")
+    first.update("2024-01-01T09:00", "2024-01-01T10:00")
+    for day in range(1, 9):
+        read = bs.from_bytes(first.moved(at=f"2024-01-0{day}").to_bytes())
+        assert read.peak().at.isoformat().startswith(f"2024-01-0{day}T09:00")
+        assert read.counters.tolist() == first.counters.tolist()
 
 
 def test_every_truncation_and_every_flipped_bit_is_noticed():
@@ -90,6 +121,14 @@ def test_what_a_later_release_may_write_asks_for_one(data):
         envelope(flags=1),
         envelope(payload=b"not zlib"),
         envelope(payload=zlib.compress(bytes(24)) + b"more"),
+        with_changes(length=0),
+        with_changes(length=2**31),
+        with_changes(words=ONE_EVENT),
+        with_changes(words=bytes(32), flags=5),
+        with_changes(header=HEADER | {"kind": "join", "size": 2**16}),
+        with_changes(header=HEADER | {"domain": [HEADER["domain"][0] | {"name": n} for n in "xy"]}),
+        with_changes(struct.pack("<Qd", 2, 1) + (1 << 6 | 1 << 12).to_bytes(2, "little")),
+        envelope(flags=4, version=2, payload=b"\0"),
         envelope(b"[" * 60_000),
         envelope(b"\xff"),
         envelope(HEADER | {"size": "1KiB"}),

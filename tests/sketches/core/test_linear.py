@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import beam_sketches as bs
+from beam_sketches.cli import main
+from beam_sketches.model.boxes import CellBoxes
 from tests.support.reference import grid, random_boxes
 
 TEMPLATE = bs.WaveletSketch(grid(3000), "2KiB")
@@ -59,6 +61,23 @@ def test_materialize_works_in_place_and_is_stored():
     assert not bs.from_bytes(sketch.update(3).to_bytes()).is_exact
     assert "exact" in before._repr_html_()
     assert "estimated" in sketch._repr_html_()
+
+
+@pytest.mark.parametrize("cls", [bs.WaveletSketch, bs.MomentSketch, bs.JoinSketch])
+def test_a_counter_for_every_cell_is_called_exact(cls, tmp_path, capsys):
+    for cells, words in ((1000, "yes: it has a counter for every"), (10**9, "no: answers are est")):
+        sketch = cls(grid(cells)).update(1, 9, 0.5).materialize()
+        sketch.save(tmp_path / "s.sketch")
+        main(["info", str(tmp_path / "s.sketch")])
+        assert words in capsys.readouterr().out
+        assert ("estimated" in sketch._repr_html_()) == (cells > 1000)
+
+
+def test_the_arrays_of_an_update_may_be_used_again():
+    events = CellBoxes(np.arange(50)[:, None], np.arange(50)[:, None] + 1, np.full(50, 0.5))
+    sketch = TEMPLATE.copy().update(events)
+    events.weight[:] = 9
+    assert sketch.point(3).value == 0.5
 
 
 def test_a_sketch_scaled_by_zero_is_empty():

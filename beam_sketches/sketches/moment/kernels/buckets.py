@@ -83,9 +83,10 @@ def _gather(table: Floats, buckets: Ints, amounts: Floats, count: int) -> int:
 
 @jit
 def _fold(buckets: Ints, amounts: Floats, count: int, marked: int, totals: Floats) -> int:
-    """Re-index a list for the level below, whose lowest bit is set from entry `marked` on.
+    """Turn a list's buckets into those of the level below, which have a new lowest bit.
 
-    Entries that meet are summed. `totals` is zero before and after.
+    That bit is 1 from entry `marked` on. Entries that land in one bucket are summed.
+    `totals` is zero before and after.
     """
     for index in range(count):
         buckets[index] = (buckets[index] << 1 | (index >= marked)) & len(totals) - 1
@@ -111,7 +112,7 @@ def _spread(
 ) -> float:
     """Add to one level every cell of the cosets that start at the listed buckets.
 
-    Cosets that fill the level evenly are not added: what each bucket is owed is returned.
+    If the cosets cover all buckets equally, nothing is added. The amount for each is returned.
     """
     last, size = len(counters) - 1, counters.shape[1]
     start = min(level + 1, last)
@@ -154,7 +155,7 @@ def add_pieces(
     of each pivot below that. Pieces are summed by end and bucket, and the sums are spread.
 
     Args:
-        even: (copies, levels), for what every bucket of a level is owed.
+        even: (copies, levels), receives amounts that the caller adds to all buckets of a level.
         pending: (levels + 1, buckets) of zeros, as room to work in.
         corners: (bytes, pieces). `places` numbers these bytes among the 8 of each axis.
         weight: (pieces,).
