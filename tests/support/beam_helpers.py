@@ -16,13 +16,15 @@ from tests.support.reference import grid
 DOMAIN = grid(1000)
 TEMPLATE = bs.WaveletSketch(DOMAIN, size="4KiB")
 FULL = 400
-"""More events than TEMPLATE keeps as events."""
+"""So many of `some_boxes` take TEMPLATE to its counters."""
 
 
 def some_boxes(count, seed=0):
     random = np.random.default_rng(seed)
     lo = random.integers(0, 900, count)
-    columns = (lo, lo + random.integers(1, 100, count), random.integers(1, 4, count))
+    hi, weight = lo + random.integers(1, 100, count), random.integers(1, 4, count)
+    # On so short an axis, any number of whole weights would stay exact.
+    columns = lo, hi, weight + 0.5 if count >= FULL else weight
     return [bs.Box(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 

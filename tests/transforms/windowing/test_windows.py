@@ -147,7 +147,7 @@ def test_the_timestamp_combiner_sees_the_events_own_times(pipeline):
 
 
 def test_a_slice_becomes_counters_once_only_if_its_windows_would():
-    few, more = sketch_of(some_boxes(2)), sketch_of(some_boxes(FULL // 8))
+    few, more = sketch_of(some_boxes(2)), sketch_of(some_boxes(FULL - 1))
     assert next(count_once(("k", few), 12))[1].is_exact
     counted = next(count_once(("k", more), 12))[1]
     assert more.is_exact
