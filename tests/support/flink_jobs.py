@@ -25,7 +25,8 @@ PATIENCE = 600
 """Seconds to wait for anything. An idle machine needs a few."""
 
 # Small enough that a busy key's week becomes counters, while a quiet key's stays events.
-TEMPLATE = bs.WaveletSketch(bs.Domain(minute=bs.IntAxis(0, 46_000)), size="16KiB", seed=3)
+TEMPLATE = bs.WaveletSketch(bs.Domain(minute=bs.IntAxis(0, 46_000)), size=1280, seed=3)
+"""So small that the busiest carriers' weeks go to counters, while the others stay exact."""
 COLUMNS = {"lo": "start", "hi": "end"}
 WEEK_MS = 7 * 86_400_000
 
