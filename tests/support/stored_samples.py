@@ -54,6 +54,8 @@ DIGESTS = {
     "lumps": ("huge lon at label", "1KiB", 120),
     "tiles": ("id", "2KiB", 3000),
     "tiles-2": ("lon tiny", "2KiB", 3000),
+    "steps": ("id", "16KiB", 3000),
+    "stretches": ("id", "2KiB", 6000),
 }
 
 
@@ -92,7 +94,7 @@ def build_sample(name, form):
 def digest_events(name):
     axes, _, count = DIGESTS[name]
     boxes = events(axes.split(), count)
-    return bs.Boxes(boxes.lo, boxes.hi, boxes.weight + (3 if name == "tiles" else 2.1))
+    return bs.Boxes(boxes.lo, boxes.hi, boxes.weight + (3 if axes == "id" else 2.1))
 
 
 def build_digest(name):

@@ -11,6 +11,7 @@ from beam_sketches.sketches.box_digest.blocks import ROUNDING, Blocks, pack
 from beam_sketches.sketches.box_digest.kernels import fold, splits
 from beam_sketches.sketches.box_digest.kernels.lumps import round_outwards
 from beam_sketches.sketches.box_digest.kernels.rows import new_rows
+from beam_sketches.sketches.box_digest.one_axis import exact_steps, thin_to_fit
 from beam_sketches.sketches.box_digest.partitioning import DISTRICT_ENTRIES, districts, scales_of
 
 _LEAST_FILL, _AIMED_FILL, _MOST_FILL = 0.8, 0.86, 0.9
@@ -29,7 +30,7 @@ _CLOSE, _MOST_FALLS = 1.05, 6
 
 _FIRST_STEP, _LOG_DEAREST = math.log(4), 700.0
 
-_MOST_DISTRICTS, _MOST_WHEN_CUTTING = 2**7, 2**8
+MOST_DISTRICTS, _MOST_WHEN_CUTTING = 2**7, 2**8
 """Events that span the data are cut into many pieces, which need more districts."""
 
 _DISTRICT_WORDS = 256
@@ -117,6 +118,10 @@ class _Folder:
 
 def _in_order(blocks: Blocks, space: Space, most_districts: int, most: float) -> Compressed | None:
     """The same entries in the tree's order, or None as soon as they pass `most` words."""
+    if (steps := exact_steps(blocks, most_districts, most)) is not None:
+        return Compressed(steps, 0.0, 0.0)
+    if blocks.are_whole_ranges and blocks.adds_exactly:
+        return None  # Only room was lacking, and boxes seldom take less.
     folder, parts = _Folder(blocks, space, most_districts, 0.0), []
     for words in folder.fold(0.0):
         parts.append(words)
@@ -127,7 +132,7 @@ def _in_order(blocks: Blocks, space: Space, most_districts: int, most: float) ->
 
 def put_in_order(blocks: Blocks, space: Space, most: float = math.inf) -> Compressed:
     """The entries in the tree's order, with equal boxes as one, unless that takes over `most`."""
-    return _in_order(blocks, space, _MOST_DISTRICTS, most) or Compressed(blocks.words, 0.0, 0.0)
+    return _in_order(blocks, space, MOST_DISTRICTS, most) or Compressed(blocks.words, 0.0, 0.0)
 
 
 def compress(
@@ -145,9 +150,13 @@ def compress(
         grain = grain or lumped
     blocks, affordable = Blocks.read(words, space.shape), budget // _DISTRICT_WORDS
     if not grain:
-        ordered = _in_order(blocks, space, min(affordable, _MOST_DISTRICTS), _MOST_FILL * budget)
+        ordered = _in_order(blocks, space, min(affordable, MOST_DISTRICTS), _MOST_FILL * budget)
         if ordered:
             return ordered._replace(rounding=rounding + ordered.rounding)
+    if blocks.ndim == 1:
+        aims = _LEAST_FILL * budget, _AIMED_FILL * budget, most * budget
+        words, grain, more = thin_to_fit(blocks, min(affordable, MOST_DISTRICTS), *aims, grain)
+        return Compressed(words, grain, rounding + more)
     light = splits.LIGHT * blocks.total / _entries_that_fit(blocks, budget)
     folder = _Folder(blocks, space, min(affordable, _MOST_WHEN_CUTTING), light)
     words, price = _search(folder, budget, most, grain)

@@ -1,5 +1,6 @@
 """What a digest holds: packed blocks, to which updates and merges append until it is full."""
 
+import math
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Self
@@ -17,20 +18,32 @@ from beam_sketches.sketches.box_digest.blocks import (
     pack,
     pack_events,
 )
-from beam_sketches.sketches.box_digest.compress import Compressed, Space, compress, put_in_order
+from beam_sketches.sketches.box_digest.compress import (
+    MOST_DISTRICTS,
+    Compressed,
+    Space,
+    compress,
+    put_in_order,
+)
 from beam_sketches.sketches.box_digest.index import Index
 from beam_sketches.sketches.box_digest.kernels.rows import HI, LO, WEIGHT, amounts, new_rows
 from beam_sketches.sketches.box_digest.kernels.scan import MAX_MASS, OFFSET
+from beam_sketches.sketches.box_digest.one_axis import exact_steps
 from beam_sketches.sketches.box_digest.trees import LEAST_TO_ORDER, trees_over
 from beam_sketches.sketches.core.contents import Contents
 from beam_sketches.sketches.core.envelope import Payload
 from beam_sketches.sketches.core.memo import Memo
+from beam_sketches.sketches.exact.ends import is_whole
 
-# Whether the entries are no longer the events, the words in order, the grain, the rounding.
+# The stage, the words in order, the hint for the next compression, and the rounding.
 _HEAD = struct.Struct("<QQdd")
+_EXACT, _SUMMARY, _SUMMARY_OF_WHOLE_WEIGHTS = 0, 1, 3
 
 _SCRAP = 2**6
 """An update or a merge of fewer words than this spends most of them on its blocks' headers."""
+
+_UNTIDY = 2**9
+"""On one axis, fewer appended words than this are stored as they are."""
 
 _LEAST_BATCH = 2**13
 """A large update compresses once it has added this many words, or twice the size if more."""
@@ -59,6 +72,8 @@ class DigestContents(Contents):
         self._earlier: Memo | None = None
         self._intact = 0
         self.is_exact = True
+        # Lumps do not show whether the weights in them were whole. Only one axis stores this.
+        self._whole_weights = self._one_axis = len(space.shape) == 1
 
     def blank(self) -> Self:
         return type(self)(self._space, self.nbytes)
@@ -67,6 +82,7 @@ class DigestContents(Contents):
         if (least := float(events.weight.min())) < 0:
             reason = refuse_negative(f"the weight {least:g} is negative")
             raise InvalidEvent(reason, int(events.weight.argmin()), None, least)
+        self._whole_weights = self._whole_weights and bool(is_whole(events.weight).all())
 
         def runs() -> Iterator[Words]:
             for words, rounding in pack_events(events):
@@ -78,6 +94,7 @@ class DigestContents(Contents):
     def add_one(self, lo: Sequence[int], hi: Sequence[int], weight: float) -> None:
         row = np.zeros((1, LO + 2 * len(lo)), np.int64)
         row[0, LO::2], row[0, HI::2], amounts(row)[0, WEIGHT] = lo, hi, weight
+        self._whole_weights &= weight.is_integer()
         self._append([pack(row)])
 
     def merge(self, other: Self) -> None:
@@ -100,6 +117,7 @@ class DigestContents(Contents):
         if blocks.unit * factor < np.finfo(np.float64).tiny and factor < 1:
             raise SketchError(f"scaling by {factor} would leave weights too small for a float")
         blank._inherit(self)
+        blank._whole_weights &= factor.is_integer()
         numerator = factor.as_integer_ratio()[0]
         odd_part = numerator // (numerator & -numerator)
         if odd_part > 1 and not adds_exactly(blocks.total * odd_part, blocks.unit):
@@ -109,7 +127,9 @@ class DigestContents(Contents):
             amounts(rows)[...] *= factor
             return pack(rows)
 
-        blank._absorb(map(scaled, blocks.runs()))
+        # Changes of depth are scaled as a whole. Scaled one by one, they would be fractions.
+        steps = exact_steps(blocks, MOST_DISTRICTS, self._budget, factor)
+        blank._absorb(map(scaled, blocks.runs()) if steps is None else [steps])
 
     def index(self) -> Index | None:
         """The entries made ready for queries, or None if there are none."""
@@ -119,7 +139,10 @@ class DigestContents(Contents):
         """Every entry as a row, with equal boxes as one."""
         if not self._used:
             return new_rows(0, len(self._space.shape))
-        words = put_in_order(self._blocks(), self._space).words
+        blocks = self._blocks()
+        # In one piece, so that equal depths give equal runs.
+        if (words := exact_steps(blocks, 1, math.inf)) is None:
+            words = put_in_order(blocks, self._space).words
         return np.concatenate(list(Blocks.read(words, self._space.shape).runs()))
 
     def exact_events(self) -> CellBoxes | None:
@@ -128,6 +151,9 @@ class DigestContents(Contents):
         rows = self.entries()
         weight = amounts(rows)[:, WEIGHT].copy()
         return CellBoxes(rows[:, LO::2].copy(), rows[:, HI::2].copy(), weight)
+
+    def holds_stream(self) -> bool:
+        return self.is_exact
 
     def materialize(self) -> None:
         self.is_exact = False
@@ -141,7 +167,8 @@ class DigestContents(Contents):
 
     def describe(self) -> str:
         entries = index.entries if (index := self.index()) else 0
-        return f"{entries:,} {'events' if self.is_exact else 'entries'}"
+        held = "ranges" if self._one_axis else "events"
+        return f"{entries:,} {held if self.is_exact else 'entries'}"
 
     def equals(self, other: Self) -> bool:
         ours, theirs = self.entries(), other.entries()
@@ -150,28 +177,43 @@ class DigestContents(Contents):
     def payload(self) -> Payload:
         if self.is_exact and not self._used:
             return Payload(b"", holds_counters=False, signed=False)
-        head = _HEAD.pack(not self.is_exact, self._ordered, self._grain, self._rounding)
-        words = head + self._words().astype("<u8", copy=False).tobytes()
-        return Payload(words, holds_counters=False, signed=False)
+        words, ordered = self._words(), self._ordered
+        if self._whole_weights and self.is_exact and self._used > ordered * 1.03 + _UNTIDY:
+            # Appended changes often fall on the same cells, and take far less room added up.
+            tidy = exact_steps(self._blocks(), MOST_DISTRICTS, self._used)
+            words, ordered = (words, ordered) if tidy is None else (tidy, len(tidy))
+        summary = _SUMMARY_OF_WHOLE_WEIGHTS if self._whole_weights else _SUMMARY
+        head = _HEAD.pack(
+            _EXACT if self.is_exact else summary, ordered, self._grain, self._rounding
+        )
+        stored = head + words.astype("<u8", copy=False).tobytes()
+        return Payload(stored, holds_counters=False, signed=False, version=1 + self._one_axis)
 
     def restore(self, payload: Payload) -> bool:
-        if payload.holds_counters or payload.signed or 0 < len(payload.words) < _HEAD.size:
+        if payload.holds_counters or payload.signed or payload.changes:
+            return False
+        if 0 < len(payload.words) < _HEAD.size:
             return False
         if not payload.words:
             return True
-        given_up, ordered, self._grain, self._rounding = _HEAD.unpack_from(payload.words)
-        self.is_exact = not given_up
+        stage, ordered, self._grain, self._rounding = _HEAD.unpack_from(payload.words)
+        self.is_exact = stage == _EXACT
         self._hold(np.frombuffer(payload.words, "<u8", -1, _HEAD.size).astype(np.uint64), ordered)
-        if not (given_up <= 1 and 0 <= self._grain < _MAX_GRAIN and 0 <= self._rounding < 1):
+        if not (stage <= _SUMMARY or (stage == _SUMMARY_OF_WHOLE_WEIGHTS and self._one_axis)):
             return False
+        if not (0 <= self._grain < _MAX_GRAIN and 0 <= self._rounding < 1):
+            return False
+        self._whole_weights &= stage != _SUMMARY
         if not self._used:
             return bool(ordered == 0)
         try:
             blocks = self._blocks()
         except SketchError:
             return False
+        if self.is_exact:
+            self._whole_weights &= blocks.unit >= 1 and not self._rounding
         at_a_block = ordered == self._used or ordered in blocks.table[:, OFFSET].tolist()
-        return bool(at_a_block and (given_up or not (blocks.has_lumps or self._grain)))
+        return bool(at_a_block and not (self.is_exact and (blocks.has_lumps or self._grain)))
 
     def _words(self) -> Words:
         return self._buffer[: self._used]
@@ -196,6 +238,7 @@ class DigestContents(Contents):
     def _inherit(self, other: Self) -> None:
         """Take on what is known of another's entries, before taking the entries."""
         self.is_exact &= other.is_exact
+        self._whole_weights &= other._whole_weights
         self._rounding = max(self._rounding, other._rounding)
         # A smaller digest's price is too high a guess for this one, but a guess is all it is.
         self._grain = self._grain or other._grain
@@ -232,13 +275,16 @@ class DigestContents(Contents):
         buffer, used = self._buffer, self._used + sum(map(len, waiting))
         if used > self._budget:
             return self._take(self._compress(None, waiting, last=True))
+        if not self._used and self._one_axis and len(waiting) == 1 and used > LEAST_TO_ORDER:
+            return self._hold(waiting[0], used)  # On one axis, one run of events is in order.
         if used > len(buffer):
             buffer = np.empty(min(2 * used, self._budget), np.uint64)
             buffer[: self._used] = self._words()
             self._changed_from(0)  # Trees would keep the old buffer alive.
         np.concatenate(waiting, out=buffer[self._used : used])
         if used > max(4 * self._ordered, LEAST_TO_ORDER):
-            tidy = put_in_order(Blocks.read(buffer[:used], self._space.shape), self._space, used)
+            blocks = Blocks.read(buffer[:used], self._space.shape)
+            tidy = put_in_order(blocks, self._space, self._budget if self._one_axis else used)
             self._take(tidy._replace(grain=self._grain))
         else:
             self._changed_from(self._used)
@@ -270,4 +316,5 @@ class DigestContents(Contents):
         earlier, self._earlier = self._earlier, None
         stale = earlier and earlier.peek("index")
         known = [tree for tree in stale.trees if tree.end <= self._intact] if stale else []
-        return Index(trees_over(self._words(), self._ordered, self._space, known), self._rounding)
+        trees = trees_over(self._words(), self._ordered, self._space, known)
+        return Index(trees, self._rounding, whole_weights=self._whole_weights)

@@ -10,11 +10,11 @@ from beam_sketches.model.estimate import Estimate
 from beam_sketches.sketches.answers.peaks import estimate_peak
 from beam_sketches.sketches.answers.regions import Tiling
 from beam_sketches.sketches.box_digest.index import CERTAIN, Index
-from beam_sketches.sketches.box_digest.kernels.rows import HI, LO, amounts, volumes_of
 from beam_sketches.sketches.core.rounding import SAME_VALUE
 from beam_sketches.sketches.exact.depths import ExactDepths
 
 _NARROW_BEAM, _WIDE_BEAM = 2**8, 2**15
+_LUMPS_TRIED = 64
 
 
 def heaviest_regions(index: Index, tiling: Tiling, k: int) -> tuple[Ints, Ints, float, bool]:
@@ -64,26 +64,32 @@ def deepest(index: Index, lo: Ints, hi: Ints, shape: tuple[int, ...]) -> tuple[E
 
     The estimate spreads each lump evenly. The upper bound gives every cell of a lump its ceiling.
     """
-    parts = [rows[_meets(rows, lo, hi)] for rows in index.runs()]
-    rows = np.concatenate(parts)
-    first, end, (weight, loose, ceiling) = rows[:, LO::2], rows[:, HI::2], amounts(rows).T
+    entries = index.entries_in(lo, hi)
 
     def search(depths: Floats) -> tuple[float, Ints] | None:
-        return ExactDepths(CellBoxes(first.copy(), end.copy(), depths), shape).deepest(lo, hi)
+        if len(shape) > 1:
+            return ExactDepths(CellBoxes(entries.lo, entries.hi, depths), shape).deepest(lo, hi)
+        cuts, sums = entries.steps(depths)
+        return float(sums.max()), cuts[sums.argmax(), None]
 
-    even = weight + loose / volumes_of(rows)
-    likely = search(even)
-    most = search(weight + np.where(ceiling, ceiling, loose)) if loose.any() else likely
+    likely = search(entries.even)
+    most = search(entries.top) if entries.is_lump.any() else likely
     if likely is None or most is None:
         # Many boxes overlap on three axes or more, where no exact search is quick.
         return _deepest_by_sums(index, lo, hi)
     cell = likely[1]
-    there = index.range_sums(cell[None], cell[None] + 1)[0]
-    # Some cell of a lump has at least its share.
-    inside = ((first >= lo) & (end <= hi)).all(axis=1)
-    lower, upper = index.widened(even[inside].max(initial=0), most[0])
+    # Some cell of a box has at least the box's mean depth, which is best known for a lump's box.
+    lumps = np.flatnonzero(entries.is_lump)
+    around = ((entries.lo[lumps] <= cell) & (cell < entries.hi[lumps])).all(axis=1)
+    tried = np.append(lumps[around], lumps[np.argsort(-entries.even[lumps])[:_LUMPS_TRIED]])
+    first, end = np.vstack([cell, entries.lo[tried]]), np.vstack([cell + 1, entries.hi[tried]])
+    sums = index.range_sums(first, end)
+    means = sums.lower / (end - first).prod(axis=1, dtype=np.float64)
+    lower, upper = index.widened_depths(means.max(), most[0])
+    there, upper = sums[0], min(upper, index.widened(0.0, most[0])[1])
     lower = max(float(lower), there.lower)
-    return Estimate(max(there.value, lower), lower, max(upper, there.upper), CERTAIN), cell
+    upper = max(float(upper), lower)
+    return Estimate(min(max(there.value, lower), upper), lower, upper, CERTAIN), cell
 
 
 def _deepest_by_sums(index: Index, lo: Ints, hi: Ints) -> tuple[Estimate, Ints]:
@@ -91,8 +97,5 @@ def _deepest_by_sums(index: Index, lo: Ints, hi: Ints) -> tuple[Estimate, Ints]:
         return index.range_sums(lo, hi)
 
     found, cell = estimate_peak(sums, lo, hi, 0.5, nonnegative=True, ceiling=lambda _: math.inf)
-    return Estimate(found.value, *index.widened(found.lower, found.upper), CERTAIN), cell
-
-
-def _meets(rows: Ints, lo: Ints, hi: Ints) -> np.ndarray:
-    return np.asarray(((rows[:, LO::2] < hi) & (rows[:, HI::2] > lo)).all(axis=1))
+    lower, upper = index.widened_depths(found.lower, found.upper)
+    return Estimate(max(found.value, lower), lower, upper, CERTAIN), cell

@@ -13,14 +13,16 @@ from beam_sketches.model.domain import Domain, require_order
 from beam_sketches.model.estimate import Estimate
 from beam_sketches.model.parameters import flag, parse_seed, probability, whole_number
 from beam_sketches.sketches.answers import regions
-from beam_sketches.sketches.answers.depth_queries import DepthQueries
-from beam_sketches.sketches.answers.queries import HEATMAP, HOTSPOTS, POINT
-from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeSketch
+from beam_sketches.sketches.answers.depth_queries import DEPTH_QUERIES, DepthQueries
+from beam_sketches.sketches.answers.queries import HOTSPOTS
+from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeQueries, RangeSketch
+from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.box_digest.compress import Space
 from beam_sketches.sketches.box_digest.contents import DigestContents, refuse_negative
 from beam_sketches.sketches.box_digest.index import CERTAIN
 from beam_sketches.sketches.box_digest.search import deepest, heaviest_regions
+from beam_sketches.sketches.box_digest.tallies import tallies_of
 from beam_sketches.sketches.core.notebook import thumbnail_svg
 
 _SMALLEST_SIZE = 1024
@@ -47,14 +49,28 @@ class _NotAnswered(SketchError, AttributeError):
 
 
 class BoxDigest(RangeSketch, DepthQueries):
-    """A summary that follows the data, for 1 to 4 axes and streams that only add.
+    """A summary that spends its bytes where the data is, for 1 to 4 axes and no deletions.
 
-    It keeps its events, tightly packed, until they fill it. Then it joins light neighbours into
-    lumps, of which it knows the mass and the box. Every interval is certain, whatever
-    `confidence` is asked. Empty space costs nothing, so axes need no bounds.
+    It is exact until it is full: it keeps its events, or on one axis the changes of depth that they
+    make. Then it joins neighbours into lumps, of which it knows the box, the mass, and the least
+    and greatest depth. This carries over to boxes the q-digest of Shrivastava, Buragohain, Agrawal
+    and Suri, "Medians and Beyond: New Aggregation Techniques for Sensor Networks". Empty space
+    costs nothing, so axes need no bounds.
 
-    Digests on one domain merge whatever their sizes; the one merged into keeps its own. Answers
-    depend a little on the order of updates and merges. It is not linear: for negative weights,
+    Every interval is certain, whatever `confidence` is asked. No bound on its width is proved.
+
+    - `range_sum`, `mean`, `point` and `heatmap` are in doubt only about the lumps that a box cuts.
+    - `peak` lies between the highest mean depth of a lump and the highest ceiling.
+    - `depth_quantiles` and `volume_above` allow for every depth that each lump could hide.
+    - `quantiles` gives places between which the true one lies.
+    - `hotspots` bounds each region that it lists, and by `floor` all the others.
+
+    At the default size it is exact for about 700,000 changes on one busy axis, or 80,000 to 300,000
+    events on two. Past that, the peak of a million sessions in milliseconds has an interval about
+    0.1% wide. On two axes, sums over 1% of each are typically within 0.005% to 0.3%.
+
+    Digests on one domain merge whatever their sizes; the one merged into keeps its own. Once they
+    are full, answers depend a little on the order of updates and merges. For negative weights,
     differences and norms, use a `WaveletSketch`.
 
     Example:
@@ -76,7 +92,7 @@ class BoxDigest(RangeSketch, DepthQueries):
     follows_data = True
     """It needs no pass over the data to find bounds for its axes."""
 
-    _queries = (*RANGE_QUERIES, POINT, HOTSPOTS, HEATMAP)
+    _queries = (*RANGE_QUERIES, *DEPTH_QUERIES, HOTSPOTS)
     _contents: DigestContents
 
     def __init__(self, domain: Domain, size: Size | None = None, seed: int = 0) -> None:
@@ -93,7 +109,7 @@ class BoxDigest(RangeSketch, DepthQueries):
 
     @property
     def is_exact(self) -> bool:
-        """Whether it still holds its events, and so answers exactly but for rounding."""
+        """Whether it has lumped nothing yet, and so answers exactly but for rounding."""
         return self._contents.is_exact
 
     def shrunk(self, size: Size) -> Self:
@@ -148,7 +164,7 @@ class BoxDigest(RangeSketch, DepthQueries):
                 By default that is the start, or the coordinate 0 on an axis of numbers with no
                 bounds.
             confidence: Checked, and otherwise ignored: the intervals are certain.
-            nonnegative: Likewise: no depth is negative.
+            nonnegative: Checked, and otherwise ignored: no depth is negative.
 
         Returns:
             The regions, largest first, less those with no mass. No other has more than `floor`.
@@ -209,6 +225,13 @@ class BoxDigest(RangeSketch, DepthQueries):
         if (index := self._contents.index()) is None or (first >= end).any():
             return Estimate(0, 0, 0, CERTAIN), lo
         return deepest(index, first, end, self.domain.shape)
+
+    def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
+        if (index := self._contents.index()) is None:
+            cells = (hi - lo)[None].prod(axis=1, dtype=np.float64)
+            return Tallies.exact(cells, np.zeros(1), CERTAIN)
+        found = tallies_of(index, lo, hi, self.domain.shape)
+        return found or RangeQueries._tallies(self, lo, hi, confidence, nonnegative)
 
     def _occupied(self) -> tuple[Ints, Ints]:
         """The data's bounding box, or the domain if there is none."""

@@ -97,6 +97,22 @@ def test_every_cell_and_the_peak_are_within_their_bounds(shape, longest):
     assert part.estimate.contains(depths[(slice(2, 5),) * len(shape)].max())
 
 
+@pytest.mark.parametrize("shape", [(60, 50), (14, 12, 15)])
+@pytest.mark.parametrize("size", ["1MiB", "4KiB"], ids=["exact", "full"])
+def test_depth_quantiles_and_volumes_are_certain_on_several_axes(shape, size):
+    random = np.random.default_rng(3)
+    lo = random.integers(0, shape, (3000, len(shape)))
+    hi = np.minimum(lo + random.integers(1, 9, lo.shape), shape)
+    events = lo, hi, random.integers(1, 9, len(lo))
+    digest, depths = digest_of(shape, events, size), dense(shape, events)
+    truth = np.quantile(depths, [0.1, 0.5, 0.95], method="inverted_cdf")
+    found, volume = digest.depth_quantiles([0.1, 0.5, 0.95]), digest.volume_above(truth[1])
+    assert found.confidence == volume.confidence == 1
+    assert found.contains(truth).all() and volume.contains((depths > truth[1]).sum())
+    assert found.value[1] == pytest.approx(truth[1], rel=0.1)
+    assert (found.lower == found.upper).all() == digest.is_exact == (size == "1MiB")
+
+
 def test_rounding_is_allowed_for_when_small_weights_meet_a_large_one():
     digest = bs.BoxDigest(grid(10), "1KiB").update(3, weight=2.0**53)
     for _ in range(3000):

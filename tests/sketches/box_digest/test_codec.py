@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.sketches.box_digest.blocks import Blocks, pack
+from beam_sketches.sketches.box_digest.blocks import Blocks, pack, pack_steps
 from beam_sketches.sketches.box_digest.kernels.codec import most_words
+from beam_sketches.sketches.box_digest.steps import Steps
 from beam_sketches.sketches.core import envelope
 from tests.sketches.box_digest.reference import digest_of, scattered
 
@@ -34,8 +35,24 @@ def plain_entries(words, ndim):
         codes = [bits(width) for _ in range(count)]
         return [0 if code < zeros else (least + code - zeros) << shift for code in codes]
 
+    def changes(count):
+        count, shift, cell, depth = count + 64 * bits(1), bits(6), bits(bits(6)), bits(bits(6))
+        factor = struct.unpack("<d", struct.pack("<Q", bits(63)))[0] if bits(1) else 1.0
+        for length in (min(count, 64), count - 64):
+            gap_bits, size_bits = (bits(6), bits(6)) if length > 0 else (0, 0)
+            gaps = [bits(gap_bits) + 1 for _ in range(length)]
+            for gap, code in [(gap, bits(size_bits)) for gap in gaps]:
+                if depth:
+                    yield [word(depth * factor), 0, 0, cell << shift, cell + gap << shift]
+                cell, depth = cell + gap, depth + (code // 2 + 1) * (-1) ** code
+
     while at < 64 * len(words):
         count = bits(6) + 1
+        if ndim == 1 and stream >> at & 63 == 63:
+            at += 6
+            entries += changes(count)
+            at += -at % 64
+            continue
         columns = [column(count) for _ in range(3)]
         for _ in range(ndim):
             first = bits(bits(6))
@@ -68,6 +85,43 @@ def test_any_entries_come_back_bit_for_bit(ndim, count, seed):
     read = np.concatenate(list(Blocks.read(words, np.full(ndim, 2**62)).runs())).tolist()
     assert read == plain_entries(words, ndim)
     assert sorted(read) == sorted(rows.tolist())
+
+
+@settings(max_examples=60)
+@given(
+    st.sampled_from([1, 63, 64, 65, 128, 129, 700]),
+    st.sampled_from([(2, 0), (9, 9), (2**50, 2)]),
+    st.sampled_from([3, 2**52]),
+    st.sampled_from([1.0, 0.1]),
+    st.integers(0, 2**32),
+)
+def test_any_steps_come_back_bit_for_bit(count, gaps, deepest, factor, seed):
+    random, (widest, shift) = np.random.default_rng(seed), gaps
+    cuts = random.integers(1, widest, count + 1).cumsum() << shift
+    depths = np.r_[1, random.integers(0, deepest, count - 1), 0].astype(float)
+    steps = Steps(cuts, depths).without_repeats()
+    words = pack_steps(steps, factor)
+    read = np.concatenate(list(Blocks.read(words, np.array([2**62])).runs())).tolist()
+    runs = zip(steps.depths, steps.cuts, steps.cuts[1:], strict=False)
+    assert read == plain_entries(words, 1)
+    assert read == [[word(depth * factor), 0, 0, lo, hi] for depth, lo, hi in runs if depth]
+
+
+def test_damaged_changes_are_refused_or_give_a_digest_that_works():
+    digest, opened = digest_of((5000,), scattered((5000,), 400, longest=300), "4KiB"), 0
+    payload = digest._contents.payload()
+    cut_short = [payload.words[:end] for end in range(40, len(payload.words), 8)]
+    flipped = [bytearray(payload.words) for _ in range(200)]
+    for place, words in enumerate(flipped):
+        words[32 + place // 8] ^= 1 << place % 8
+    for words in cut_short + flipped:
+        try:
+            read = bs.from_bytes(envelope.seal(digest._header_bytes, payload._replace(words=words)))
+        except bs.CorruptSketch:
+            continue
+        opened += 1
+        assert 100 * read.heatmap(50).value.sum() == pytest.approx(read.range_sum(0, 5000).value)
+    assert 0 < opened < 200
 
 
 def is_possible(entry):

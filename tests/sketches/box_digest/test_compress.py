@@ -115,7 +115,7 @@ def test_labels_are_kept_apart_before_anything_else():
 @pytest.mark.parametrize(("shape", "shards"), [((2**16,), 1), ((2**16,), 100), ((512, 512), 20)])
 def test_large_overlapping_boxes_leave_most_of_their_depth_certain(shape, shards):
     random, side = np.random.default_rng(6), shape[0]
-    lo = random.integers(0, side // 2, (10_000, len(shape)))
+    lo = random.integers(0, side // 2, (20_000 // len(shape), len(shape)))
     events = lo, lo + random.integers(side // 4, side // 2, lo.shape), np.ones(len(lo))
     digest = merged(bs.BoxDigest(grid(*shape), "16KiB"), shards, *events)
     depths, found = dense(shape, events), digest.heatmap(shape)

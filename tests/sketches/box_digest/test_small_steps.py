@@ -107,7 +107,7 @@ def test_every_query_sees_the_events_in_the_newest_tree():
     digest.update(-500, weight=50_000)
     assert digest.peak().at == digest.quantiles(0.5).value == -500
     assert digest.hotspots(1, width=1)[0].lo == -500
-    assert "30,001 events" in digest._repr_html_()
+    assert "30,001 ranges" in digest._repr_html_()
 
 
 def test_a_fraction_in_the_newest_tree_ends_whole_number_bounds():

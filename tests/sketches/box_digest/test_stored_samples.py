@@ -18,7 +18,7 @@ def test_every_recipe_has_a_sample():
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parts[-3]}/{path.stem}")
 def test_a_stored_digest_bounds_its_events_and_merges_with_one_made_today(path):
     stored, fresh = bs.load(path), build_digest(path.stem)
-    assert stored.is_exact == (path.stem == "events")
+    assert stored.is_exact == (path.stem in ("events", "steps"))
     assert disagreement(stored, fresh) is None
     events = Placement(stored.domain, digest_events(path.stem)).checked().events()
     lo, hi = probes(stored.domain.shape, events, 30)

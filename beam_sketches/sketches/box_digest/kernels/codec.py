@@ -2,13 +2,17 @@
 
 Neighbouring entries share most of their digits, so a block stores each column as its distance
 from the column's least value, in as few bits as the largest needs. Nothing is lost.
+
+On one axis, entries that follow one another can instead be packed as their changes of depth.
 """
 
 import numpy as np
 
-from beam_sketches.kernels.arrays import Ints, Words
+from beam_sketches.kernels.arrays import Floats, Ints, Words
 from beam_sketches.kernels.jit import helper, inline, kernel, spliced
+from beam_sketches.kernels.pointers import pointer_to, stack_room
 from beam_sketches.sketches.box_digest.kernels.rows import (
+    CEILING,
     HI,
     LO,
     LOOSE,
@@ -16,12 +20,21 @@ from beam_sketches.sketches.box_digest.kernels.rows import (
     bit_length,
     copy_row,
     low_bit,
+    real,
     signed,
     unsigned,
+    word_of,
 )
+from beam_sketches.sketches.exact import packing
 
 BLOCK = 64
 """The most entries in a block."""
+
+RUNS = 2 * packing.BLOCK
+"""The most runs of even depth in a block of changes."""
+
+_CHANGES = signed(63)
+"""Marks a block of changes. It stands where any other block has a shift that is never so large."""
 
 _FIELD = signed(6)
 """The bits of a count, a width or a shift."""
@@ -31,8 +44,8 @@ _LARGEST = signed(2**63 - 1)
 
 
 def new_block(ndim: int) -> Ints:
-    """Room for BLOCK rows, a column at a time, so that loops over it take several rows at once."""
-    return np.empty((BLOCK, LO + 2 * ndim), np.int64, order="F")
+    """Room for a block's rows, a column at a time, so that loops take several rows at once."""
+    return np.empty((RUNS if ndim == 1 else BLOCK, LO + 2 * ndim), np.int64, order="F")
 
 
 def most_words(count: int, ndim: int) -> int:
@@ -134,10 +147,78 @@ def _write_block(words: Words, offset: int, block: Ints, count: int, starts: Int
     return (at + 63) >> 6
 
 
+@spliced
+def _read_changes(words: Words, at: int, count: int, block: Ints) -> tuple[int, int]:
+    """Unpack a block of changes from after its mark, as a row for each run that has a depth."""
+    count += packing.BLOCK * _read(words, at, signed(1))
+    shift = _read(words, at + 1, _FIELD)
+    cell, at = _read_number(words, at + 1 + _FIELD)
+    depth, at = _read_number(words, at)
+    is_scaled, found = _read(words, at, signed(1)), 0
+    factor = real(_read(words, at + 1, signed(63))) if is_scaled else 1.0
+    at += 1 + 63 * is_scaled
+    cells, sizes = stack_room(np.int64, 64), stack_room(np.int64, 64)
+    copy = stack_room(np.uint64, 132)
+    for done in range(0, count, packing.BLOCK):
+        length = min(count - done, packing.BLOCK)
+        # That reader checks no bounds, so it gets a copy of all that the widths can make it read.
+        bits = length * (_read(words, at, _FIELD) + _read(words, at + _FIELD, _FIELD))
+        for word in range(bits // 64 + 4):
+            copy[word] = words[unsigned(min((at >> 6) + word, len(words) - 1))]
+        at += packing.read_block(copy, at & 63, length, cell, cells, sizes) - (at & 63)
+        for index in range(length):
+            row = unsigned(found)
+            block[row, WEIGHT], block[row, LOOSE], block[row, CEILING] = (
+                word_of(depth * factor),
+                0,
+                0,
+            )
+            block[row, LO], block[row, HI] = cell << shift, cells[index] << shift
+            found, cell, depth = found + (depth != 0), cells[index], depth + sizes[index]
+    # A block with no entry is damaged, which is how one that runs past the end is judged.
+    return found, (at + 63) >> 6 if found else len(words) + 1
+
+
+@kernel
+def pack_changes(cuts: Ints, depths: Floats, factor: float, words: Words) -> int:
+    """Write a step function into `words`, and return how many words that took.
+
+    Each depth is whole and differs from the one before, and the last is zero.
+    """
+    offset = first = signed(0)
+    cells, sizes = stack_room(np.int64, 65), stack_room(np.int64, 64)
+    while True:
+        first += first < len(cuts) and depths[first] == 0
+        count, union = min(len(cuts) - 1 - first, RUNS), signed(0)
+        if count <= 0:
+            return offset
+        for index in range(first, first + count + 1):
+            union |= cuts[unsigned(index)]
+        shift, words[offset] = low_bit(union), 0
+        fields = (count - 1) & 63 | _CHANGES << 6 | (count - 1) >> 6 << 12 | shift << 13
+        at = _write(words, 64 * offset, 3 * _FIELD + 1, fields)
+        at = _write_number(
+            words, _write_number(words, at, cuts[first] >> shift), int(depths[first])
+        )
+        at = _write(words, at, signed(1), signed(factor != 1))
+        if factor != 1:
+            at = _write(words, at, signed(63), word_of(factor))
+        for done in range(first, first + count, packing.BLOCK):
+            length, cells[0] = min(first + count - done, packing.BLOCK), cuts[done] >> shift
+            for index in range(length):
+                cut = unsigned(done + index + 1)
+                cells[index + 1] = cuts[cut] >> shift
+                sizes[index] = int(depths[cut] - depths[cut - unsigned(1)])
+            at = packing.write_block(pointer_to(words, 0), at, length, cells, sizes)
+        offset, first = (at + 63) >> 6, first + count
+
+
 @helper
 def read_block(words: Words, offset: int, block: Ints) -> tuple[int, int]:
     """Unpack the block at word `offset` into `new_block`'s rows. Returns its entries and end."""
     count, at = _read(words, 64 * offset, _FIELD) + 1, 64 * offset + _FIELD
+    if block.shape[1] == HI + 1 and _read(words, at, _FIELD) == _CHANGES:
+        return _read_changes(words, at + _FIELD, count, block)
     first = last = 0
     for column in range(block.shape[1]):
         if column >= LO and column % 2 == LO % 2:

@@ -2,7 +2,7 @@
 
 from beam_sketches.kernels.arrays import Floats, Ints, Words
 from beam_sketches.kernels.jit import inline, kernel, spliced
-from beam_sketches.sketches.box_digest.kernels.codec import BLOCK, read_block
+from beam_sketches.sketches.box_digest.kernels.codec import read_block
 from beam_sketches.sketches.box_digest.kernels.rows import (
     CEILING,
     HI,
@@ -96,7 +96,7 @@ def _last_place(word: int) -> int:
 def _bound_block(block: Ints, count: int, shape: Ints, bounds: Ints, cells: Floats) -> bool:
     """Whether the boxes are possible. Fills the row `bounds`, and each box's number of `cells`."""
     good = True
-    for row in range(BLOCK):
+    for row in range(len(cells)):
         cells[row] = 1.0
     for axis in range(len(shape)):
         first, last, shortest = shape[axis], 0, 1
@@ -124,7 +124,7 @@ def _weigh_block(block: Ints, count: int, cells: Floats) -> tuple[bool, int, int
         holds = real(loose) <= (1 + _ROUNDING) * real(ceiling) * cells[row]
         good = (weight | loose | ceiling >= 0) & (whole > 0) & (whole <= MAX_MASS)
         faults |= not (good & ((ceiling == 0) | (holds & (ceiling <= loose))))
-        place = min(place, min(_last_place(weight), _last_place(loose)))
+        place = min(min(place, _last_place(ceiling)), min(_last_place(weight), _last_place(loose)))
         cells[row], lumps = whole, lumps | loose
     return not faults, place, lumps
 
