@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     )
     from beam_sketches.transforms.query.searches import HeavyHitters, TopWavelets
     from beam_sketches.transforms.running.running_sketch import RunningSketch
+    from beam_sketches.transforms.sessions.track_sessions import TrackSessions
 
 __version__ = "0.2.0"
 
@@ -102,6 +103,7 @@ __all__ = [
     "TimeAxis",
     "Timeline",
     "TopWavelets",
+    "TrackSessions",
     "WaveletSketch",
     "WriteSketchTable",
     "WriteSketches",
@@ -145,6 +147,7 @@ _MODULES = {
     "transforms.query.range_queries": "PointQuery RangeMean RangePeak RangeQuantiles RangeSum",
     "transforms.io.read_boxes": "ReadBoxes",
     "transforms.running.running_sketch": "RunningSketch",
+    "transforms.sessions.track_sessions": "TrackSessions",
     "transforms.build.sampled_moment": "SampledMoment",
     "transforms.io.sketch_files": "ReadSketches WriteSketches",
     "transforms.io.sketch_tables": "WriteSketchTable",

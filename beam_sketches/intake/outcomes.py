@@ -160,8 +160,11 @@ def count_rows(data: Any) -> int:
 
 def row_picker(data: Any, domain: Domain) -> Callable[[int], Any]:
     """A function from a row's number to that row as an element of its own."""
-    if isinstance(data, Boxes):
-        return _box_picker(data, domain)
+    return _box_picker(data, domain) if isinstance(data, Boxes) else table_row_picker(data)
+
+
+def table_row_picker(data: Any) -> Callable[[int], Any]:
+    """A function from a row's number to that row of a table, as a dict."""
     if hasattr(data, "to_pylist"):
         return lambda row: _arrow_record(data.slice(row, 1))
     if hasattr(data, "iloc"):

@@ -30,6 +30,7 @@ from beam_sketches.intake.outcomes import (
     refuse,
     row_picker,
 )
+from beam_sketches.intake.session_boxes import SessionBoxes
 from beam_sketches.model.aliases import Key
 from beam_sketches.model.axes import CategoryAxis
 from beam_sketches.model.batches import join_boxes
@@ -136,6 +137,8 @@ class Intake:
     def place_batch(self, arrival: Arrival) -> Iterator[Placed | Refusal]:
         """Place an element that `snapshot` did not take."""
         key, data, micros, window = arrival
+        if isinstance(data, SessionBoxes):
+            data = data.on(self.domain)
         try:
             if isinstance(data, Boxes) or self.columns is None:
                 batch, table = self._own_events(data), None

@@ -17,6 +17,7 @@ from beam_sketches.intake.arguments import ColumnNames
 from beam_sketches.intake.event_times import TimedBoxes
 from beam_sketches.intake.outcomes import Arrival, Placed, Refusal, Singles, no_events, refuse
 from beam_sketches.intake.placing import Intake
+from beam_sketches.intake.session_boxes import SessionBoxes
 from beam_sketches.model.batches import copy_boxes, joinable_form
 from beam_sketches.model.boxes import Box, Boxes
 from beam_sketches.model.columns import as_columns
@@ -159,6 +160,9 @@ class PlaceEventsFn(beam.DoFn):
 
     def _take_batch(self, arrival: Arrival) -> Iterable[Any] | None:
         key, batch, micros, window = arrival
+        if isinstance(batch, SessionBoxes):
+            batch = batch.on(self._intake.domain)
+            arrival = key, batch, micros, window
         own_times, rewindow = isinstance(batch, TimedBoxes) and batch.has_own_stamp(micros), False
         if own_times and self._input_windows is not None:
             # A WindowInto saw only the whole batch's time, so each row needs its own windows.

@@ -1,0 +1,1 @@
+"""TrackSessions: start, heartbeat and stop records to the ranges in which sessions were open."""
