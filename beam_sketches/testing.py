@@ -1,7 +1,7 @@
 """For testing code that uses sketches: matchers for Beam's `assert_that`, and exact answers."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any, SupportsFloat, TypeAlias
 
@@ -22,6 +22,8 @@ Matcher: TypeAlias = Callable[[Iterable[Any]], None]
 Truth: TypeAlias = SupportsFloat | datetime
 AnswerRow: TypeAlias = Any
 """A query transform's row, or an Estimate."""
+
+_ONLY = "the sketch"
 
 
 def _failure(message: str) -> Exception:
@@ -61,18 +63,48 @@ def _difference(actual: Any, expected: Sketch, tolerance: float | None) -> str |
     if isinstance(expected, BoxDigest):
         return disagreement(actual, expected)
     ours, theirs = actual.counters, expected.counters
-    if tolerance is None:
-        tolerance = 0 if (theirs == np.rint(theirs)).all() else rounding.SAME_VALUE
-    gaps = np.abs(ours - theirs)
-    if wrong := np.count_nonzero(~(gaps <= tolerance * np.abs(theirs).max())):
+    sizes, gaps = np.abs(theirs), np.abs(ours - theirs)
+    if tolerance is not None:
+        allowed = tolerance * sizes.max()
+    elif (theirs == np.rint(theirs)).all():
+        allowed = 0
+    else:
+        # No more than rounding needs, or a light event could go missing beside a heavy one.
+        allowed = rounding.LONG_SUM * sizes + rounding.SHORT_SUM * sizes.max()
+    if wrong := np.count_nonzero(~(gaps <= allowed)):
         return f"{wrong:,} of {gaps.size:,} counters differ, by up to {gaps.max():g}"
     return None
+
+
+def _labelled(element: Any, keyed: bool, by_window: bool) -> Iterator[tuple[Any, Any]]:
+    """An element's sketch under its label, once for each of its windows."""
+    from apache_beam.testing.util import TestWindowedValue
+
+    reified = isinstance(element, TestWindowedValue)
+    if by_window and not reified:
+        raise _failure("to match by window, call assert_that with reify_windows=True")
+    value = element.value if reified else element
+    if keyed and not (isinstance(value, tuple) and len(value) == 2):
+        raise _failure(f"expected (key, sketch) pairs, not {value!r:.500}")
+    key, sketch = value if keyed else (_ONLY, value)
+    if not by_window:
+        yield key, sketch
+        return
+    for window in element.windows:
+        yield ((key, window) if keyed else window), sketch
+
+
+def _is_window(label: Any) -> bool:
+    return hasattr(label, "max_timestamp")  # Known without importing Beam.
 
 
 def same_sketch(
     expected: Sketch | Mapping[Any, Sketch], *, tolerance: float | None = None
 ) -> Matcher:
-    """Matches one sketch, or with a dict exactly its (key, sketch) pairs.
+    """Matches one sketch, or with a dict exactly its sketches by key, by window or by both.
+
+    To match by window, label each sketch with an `IntervalWindow` or with `(key, window)`, and call
+    `assert_that` with `reify_windows=True`.
 
     A `BoxDigest` depends on the order of its events, so two match if their certain bounds agree:
     on the total, on each one's entries, and on all that lies below each entry. Exact digests must
@@ -89,16 +121,17 @@ def same_sketch(
     Raises:
         SketchError: `expected` holds something other than sketches.
     """
-    keyed = isinstance(expected, Mapping)
-    wanted = dict(expected) if isinstance(expected, Mapping) else {"the sketch": expected}
+    wanted = dict(expected) if isinstance(expected, Mapping) else {_ONLY: expected}
     if not all(isinstance(sketch, Sketch) for sketch in wanted.values()):
-        raise SketchError("same_sketch takes a sketch, or a dict from key to sketch")
+        raise SketchError("same_sketch takes a sketch, or a dict from key or window to sketch")
+    only_windows = any(map(_is_window, wanted))
+    by_window = only_windows or any(
+        type(label) is tuple and len(label) == 2 and _is_window(label[1]) for label in wanted
+    )
+    keyed = isinstance(expected, Mapping) and not only_windows
 
     def match(actual: Iterable[Any]) -> None:
-        elements = list(actual)
-        if keyed and not all(isinstance(pair, tuple) and len(pair) == 2 for pair in elements):
-            raise _failure(f"expected (key, sketch) pairs, not {elements!r:.500}")
-        pairs = elements if keyed else [("the sketch", sketch) for sketch in elements]
+        pairs = [pair for element in actual for pair in _labelled(element, keyed, by_window)]
         for label, sketch in _by_label(pairs, wanted).items():
             if difference := _difference(sketch, wanted[label], tolerance):
                 raise _failure(f"{label}: {difference}")
@@ -125,9 +158,14 @@ def _place(value: Any) -> Any:
 
 
 def _interval(row: Any) -> tuple[Any, Any]:
-    for field in ("", "distance_"):
-        if hasattr(row, f"{field}lower") and not isinstance(row, str | bytes):
-            return getattr(row, f"{field}lower"), getattr(row, f"{field}upper")
+    """An answer's bounds. A NaN is no answer at all, so `at_least` does not excuse it."""
+    for value, prefix in (("value", ""), ("distance", "distance_")):
+        if hasattr(row, f"{prefix}lower") and not isinstance(row, str | bytes):
+            bounds = getattr(row, f"{prefix}lower"), getattr(row, f"{prefix}upper")
+            parts = (getattr(row, value, None), *bounds)
+            if any(isinstance(part, float | np.floating) and math.isnan(part) for part in parts):
+                raise _failure(f"the answer is not a number: {row!r:.200}")
+            return bounds
     raise _failure(f"expected an answer with lower and upper, not {row!r:.200}")
 
 
@@ -139,7 +177,7 @@ def _holds(lower: Any, upper: Any, truth: Any) -> bool:
     if isinstance(truth, datetime) or (truth.is_integer() and nearest.is_integer()):
         return bool(lower <= truth <= upper)
     # Fractions that were added in another order differ in their last digits.
-    return lower <= upper and math.isclose(truth, nearest, rel_tol=rounding.SAME_VALUE)
+    return lower <= upper and math.isclose(truth, nearest, rel_tol=rounding.LONG_SUM)
 
 
 def _miss(row: Any, truth: Any) -> str | None:
@@ -159,7 +197,7 @@ def holds_truth(
     """Matches answer rows, or Estimates, whose intervals hold the true values.
 
     Whole numbers must lie in the interval, and others may miss it by rounding. Of a row of
-    `CompareSketches`, the distance is checked.
+    `CompareSketches`, the distance is checked. An answer that is NaN always fails.
 
     Args:
         truth: A number for a single answer, or a dict with a number for every answer. An exact
@@ -180,6 +218,9 @@ def holds_truth(
     many = isinstance(truth, Mapping)
     labelled = truth if isinstance(truth, Mapping) else {"the answer": truth}
     wanted = {label: _place(value) for label, value in labelled.items()}
+
+    if any(value != value for value in wanted.values()):
+        raise SketchError("a truth must be a number or a time, not NaN")
 
     def match(actual: Iterable[Any]) -> None:
         rows = (((by or _usual_label)(row) if many else "the answer", row) for row in actual)

@@ -4,6 +4,8 @@ import apache_beam as beam
 import numpy as np
 import pytest
 from apache_beam.testing.util import BeamAssertException, assert_that
+from apache_beam.testing.util import TestWindowedValue as Windowed
+from apache_beam.transforms.window import FixedWindows, IntervalWindow, TimestampedValue
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,6 +15,8 @@ from tests.support.beam_helpers import DOMAIN, TEMPLATE, sketch_of
 from tests.support.reference import depths, grid, random_boxes
 
 ONE, HEAVY = sketch_of([bs.Box(1, 5)]), sketch_of([bs.Box(1, 5, 10**12)])
+THIRDS = sketch_of([bs.Box(0, 1000, 1e9 / 3)])
+FIRST, SECOND = IntervalWindow(0, 60), IntervalWindow(60, 120)
 
 
 @given(st.lists(st.integers(1, 7), min_size=1, max_size=3), st.integers(0, 12), st.integers(0, 99))
@@ -52,6 +56,11 @@ def test_same_sketch_accepts_equal_counters_and_rounding():
         (ONE, [ONE, ONE], "more than one"),
         (ONE, [TEMPLATE], "counters differ"),
         (HEAVY, [HEAVY + ONE], "counters differ"),
+        (THIRDS + 1.5 * ONE, [THIRDS], "counters differ"),
+        (1000 * THIRDS, [1000 * THIRDS + ONE], "counters differ"),
+        ({FIRST: ONE}, [ONE], "reify_windows=True"),
+        ({FIRST: ONE}, [Windowed(ONE, 70, [SECOND])], "missing"),
+        ({("k", FIRST): ONE}, [Windowed(("k", HEAVY), 0, [FIRST])], "counters differ"),
         (ONE, [bs.WaveletSketch(DOMAIN, "4KiB", seed=1)], "differ in seed"),
         ({"k": ONE}, [ONE], "pairs"),
         ({"k": ONE}, [("k", ONE), ("j", ONE)], r"unexpected \['j'\]"),
@@ -60,6 +69,46 @@ def test_same_sketch_accepts_equal_counters_and_rounding():
 def test_same_sketch_says_what_differs(expected, actual, message):
     with pytest.raises(BeamAssertException, match=message):
         same_sketch(expected)(actual)
+
+
+def test_same_sketch_allows_for_the_rounding_of_many_fractions():
+    lo, hi, _ = random_boxes(DOMAIN.shape, 50_000)
+    weights = np.random.default_rng(0).lognormal(0, 3, len(lo))
+    forwards, backwards = (
+        TEMPLATE.copy().materialize().update(lo[::way], hi[::way], weights[::way])
+        for way in (1, -1)
+    )
+    assert forwards != backwards
+    same_sketch(forwards)([backwards])
+
+
+def test_same_sketch_matches_by_window(pipeline):
+    timed = [(5, bs.Box(1, 5)), (70, bs.Box(1, 5, 10**12))]
+    with pipeline() as p:
+        events = p | beam.Create(timed) | beam.MapTuple(lambda at, box: TimestampedValue(box, at))
+        whole = events | bs.BuildSketch.Globally(TEMPLATE, window=FixedWindows(60))
+        assert_that(whole, same_sketch({FIRST: ONE, SECOND: HEAVY}), reify_windows=True)
+        expected = {("k", FIRST): ONE, ("k", SECOND): HEAVY}
+        assert_that(whole | beam.WithKeys("k"), same_sketch(expected), "keyed", reify_windows=True)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        beam.Row(distance=np.nan, distance_lower=0.0, distance_upper=np.inf),
+        beam.Row(value=np.nan, lower=0.0, upper=9.0),
+        beam.Row(value=5.0, lower=np.nan, upper=9.0),
+    ],
+)
+def test_no_share_of_misses_excuses_an_answer_that_is_not_a_number(row):
+    good = bs.Estimate(5, 4, 6)
+    with pytest.raises(BeamAssertException, match="not a number"):
+        holds_truth({True: 5, False: 5}, by=lambda each: each is good, at_least=0.5)([good, row])
+
+
+def test_holds_truth_notices_a_light_event_beside_a_heavy_one():
+    with pytest.raises(BeamAssertException, match="is outside"):
+        holds_truth((THIRDS + ONE).range_sum(0, 1000))([THIRDS.range_sum(0, 1000)])
 
 
 def test_holds_truth():

@@ -1,5 +1,6 @@
 """Transforms for Beam YAML. provider.yaml, beside this file, gives them their names there."""
 
+from beam_sketches.yaml.sessions import track_sessions
 from beam_sketches.yaml.transforms import (
     build_sketch,
     merge_sketches,
@@ -15,5 +16,6 @@ __all__ = [
     "query_sketch",
     "read_boxes",
     "read_sketches",
+    "track_sessions",
     "write_sketches",
 ]

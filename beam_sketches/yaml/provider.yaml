@@ -3,6 +3,7 @@
   config: {}
   transforms:
     ReadBoxes: beam_sketches.yaml.read_boxes
+    TrackSessions: beam_sketches.yaml.track_sessions
     BuildSketch: beam_sketches.yaml.build_sketch
     MergeSketches: beam_sketches.yaml.merge_sketches
     QuerySketch: beam_sketches.yaml.query_sketch

@@ -95,6 +95,7 @@ def _builds(events):
     shuffle(rejected, "rejected")
     apply_all(rejected, letters=bs.PlainRows())
     apply_all(sketches, plain=bs.PlainRows(), merge=bs.MergeSketches(fanout=2))
+    apply_all(sketches, table=bs.WriteSketchTable("calls", keys=["site"], shards=2))
     variants = {
         "sliding": {"window": SlidingWindows(120, 60), "fanout": 2},
         "sessions": {"window": Sessions(60)},
@@ -175,7 +176,7 @@ def panes(p, folder):
     parts = build("parts", firing("DISCARDING"))
     both = (growing, parts) | beam.Flatten()
     apply_all(both, compare=bs.CompareSketches(), merge=bs.MergeSketches.Globally())
-    apply_all(both, write=bs.WriteSketches(folder))
+    apply_all(both, write=bs.WriteSketches(folder), table=bs.WriteSketchTable(folder))
     hours = build("sliding", SlidingWindows(120, 60)) | beam.WindowInto(FixedWindows(3600))
     apply_all(hours, hourly=bs.MergeSketches.PerKey(), changes=bs.CompareSketches())
     apply_all(
@@ -190,6 +191,21 @@ def running(p, folder):
         answers, rejected = events | name >> bs.RunningSketch(TEMPLATE, asked, dead_letters=True)
         shuffle(answers, f"{name} answers")
         shuffle(rejected, f"{name} rejected")
+
+
+@graph
+def sessions(p, folder):
+    fields = {"id": "call", "time": "at", "end": {"kind": "stop"}, "timeout": 7200}
+    days = {"window": FixedWindows(86_400), "along": "at"}
+    for name, bounded in {"batch": True, "stream": False}.items():
+        records = source(p, f"{name} records", bounded=bounded)
+        track = bs.TrackSessions(**fields, key="site", delay=30, dead_letters=True)
+        keyed, rejected = records | f"{name} keyed" >> track
+        shuffle(keyed, f"{name} ranges")
+        shuffle(rejected, f"{name} rejected")
+        apply_all(keyed, **{f"{name} sites": bs.BuildSketch.PerKey(DAY, **days)})
+        whole = records | f"{name} whole" >> bs.TrackSessions(**fields)
+        apply_all(whole, **{f"{name} all": bs.BuildSketch.Globally(DAY, **days)})
 
 
 @graph

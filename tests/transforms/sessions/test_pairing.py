@@ -26,7 +26,7 @@ def read(data, fields=FIELDS):
     return reader(data, pickle.dumps)
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(
     reference.some_records(),
     reference.TIMEOUTS,

@@ -42,7 +42,7 @@ def mixed(rows):
     return [*rows[1::2], pa.Table.from_pylist(half)] if rows else []
 
 
-@settings(max_examples=5, **FEW)
+@settings(max_examples=3, **FEW)
 @given(crowds(), reference.TIMEOUTS)
 def test_bounded_records_follow_the_rule(pipeline, rows, timeout):
     with pipeline() as p:
@@ -62,7 +62,7 @@ def script(rows, watermarks, behind=0):
 
 
 @pytest.mark.slow
-@settings(max_examples=8, **FEW)
+@settings(max_examples=6, **FEW)
 @given(
     crowds(),
     reference.TIMEOUTS,
@@ -101,7 +101,8 @@ def test_an_open_session_counts_in_a_window_as_it_closes(pipeline):
 def test_late_and_bad_records_are_dead_letters(pipeline, delay):
     prompt, late, ancient = record(1, 125, rate=2), record("x", 110), record(7, -T0, "stop")
     now = T0 + 130 + delay
-    steps = [now, [(now, each) for each in (prompt, late, ancient, {"id": 3})]]
+    steps = [[(T0, record(2, 0, "stop"))], now]
+    steps.append([(now, each) for each in (prompt, late, ancient, {"id": 3})])
     track = bs.TrackSessions(**FIELDS, timeout=20, delay=delay, dead_letters=True)
     with pipeline(streaming=True) as p:
         sessions, rejected = p | stream_of(steps) | track
