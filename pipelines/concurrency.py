@@ -1,13 +1,14 @@
-"""Counts the flights in the air, by airport and local day, from a stream with no end in view.
+"""How many flights were in the air at once, by airport, from raw take-off and landing records.
 
-A flight is reported when it lands, hours after it began and perhaps on the next day. Nothing here
-knows the stream's dates: the template is one day long, and its axis follows the window.
+The records come shuffled, and some come twice. Beam pairs them up and writes a table with a sketch
+for each airport and local day. DuckDB then asks that table for each airport's peak and 95th
+percentile, which are printed beside the exact answers.
 """
 
-from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
+import tempfile
+from collections.abc import Iterable, Iterator
+from datetime import timedelta
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import apache_beam as beam
 import numpy as np
@@ -20,77 +21,109 @@ from pipelines import launch
 
 FLIGHTS = Path(__file__).parent / "data" / "flights_january.csv.gz"
 NEW_YEAR = np.datetime64("2013-01-01T00:00")
-ZONE = "America/New_York"
 
-# Any day will do. At this size a sketch has a counter for every minute, and so is exact.
+# Any day will do: the axis follows the window.
 TEMPLATE = bs.WaveletSketch(bs.Domain(at=bs.TimeAxis("2000-01-01", "2000-01-02")), size="16KiB")
-COLUMNS = bs.Columns(lo="departed", hi="landed", key="origin")
-LONGEST = timedelta(hours=14)
+
+QUERY = """
+SELECT airport,
+       sketch_peak(list(sketch)).value,
+       sketch_depth_quantiles(list(sketch), 0.95).value,
+       epoch(min(window_start)),
+       epoch(max(window_end))
+FROM read_parquet(?) GROUP BY airport ORDER BY airport
+"""
+
+Batch = dict[str, np.ndarray]
 
 
-def landings(path: Path = FLIGHTS, rows: int = 500) -> Iterator[dict[str, np.ndarray]]:
-    """A file's flights in batches, in the order in which they landed."""
-    table = pyarrow.csv.read_csv(path).sort_by("end")
-    origin, start, end = (table[name].to_numpy() for name in ("origin", "start", "end"))
-    for first in range(0, len(table), rows):
-        part = slice(first, first + rows)
-        yield {
-            "origin": origin[part],
-            "departed": NEW_YEAR + start[part],
-            "landed": NEW_YEAR + end[part],
-        }
+def reports(path: Path = FLIGHTS, rows: int = 5000) -> Iterator[Batch]:
+    """Two records for each flight, and a tenth of them twice, in batches that are shuffled."""
+    table, random = pyarrow.csv.read_csv(path), np.random.default_rng(0)
+    records = {
+        "flight": np.tile(np.arange(len(table)), 2),
+        "airport": np.tile(table["origin"].to_numpy(), 2),
+        "event": np.repeat(["take-off", "landing"], len(table)),
+        "at": NEW_YEAR + np.append(table["start"], table["end"]),
+    }
+    count = 2 * len(table)
+    sent = np.append(np.arange(count), random.choice(count, count // 10))
+    # Each record is held up for as much as three hours.
+    sent = sent[np.argsort(records["at"][sent] + random.integers(0, 180, len(sent)))]
+    for first in range(0, len(sent), rows):
+        some = random.permutation(sent[first : first + rows])
+        yield {name: column[some] for name, column in records.items()}
 
 
-def replay_landings(path: Path = FLIGHTS, rows: int = 500) -> beam.PTransform:
-    """The source. Any other will do that gives dicts or batches with these three columns."""
-    stream = TestStream()
-    for batch in landings(path, rows):
-        first_landing = int(batch["landed"][0].astype("datetime64[s]").astype(np.int64))
-        stream.advance_watermark_to(first_landing)
-        stream.add_elements([TimestampedValue(batch, first_landing)])
+def replay(batches: Iterable[Batch]) -> beam.PTransform:
+    """A stream whose watermark is the earliest record that is still to come."""
+    stream, batches = TestStream(), list(batches)
+    firsts = [int(batch["at"].min().astype("datetime64[s]").astype(int)) for batch in batches]
+    for number, batch in enumerate(batches):
+        stream.advance_watermark_to(min(firsts[number:]))
+        stream.add_elements([TimestampedValue(batch, firsts[number])])
     return stream.advance_watermark_to_infinity()
 
 
-def days_in_the_air(longest: timedelta = LONGEST) -> beam.PTransform:
-    """Flights to `(airport, sketch)` for each local day, and dead letters."""
-    return bs.BuildSketch.PerKey(
-        TEMPLATE,
-        columns=COLUMNS,
-        window=bs.LocalDays(ZONE),
-        along="at",
-        longest=longest,
+def days_in_the_air(
+    records: beam.PCollection, every: timedelta = timedelta(hours=6)
+) -> tuple[beam.PCollection, beam.PCollection]:
+    """`(airport, sketch)` for each local day, and dead letters."""
+    flights, rejected = records | bs.TrackSessions(
+        id="flight",
+        time="at",
+        end={"event": "landing"},
+        key="airport",
+        timeout=timedelta(hours=14),
+        every=every,
         dead_letters=True,
     )
+    local_days = bs.LocalDays("America/New_York")
+    return flights | bs.BuildSketch.PerKey(TEMPLATE, window=local_days, along="at"), rejected
 
 
-def local(time: datetime) -> datetime:
-    return time.replace(tzinfo=UTC).astimezone(ZoneInfo(ZONE))
-
-
-def summary(airport: str, day: bs.WaveletSketch) -> str:
-    axis, peak = day.domain["at"], day.peak()
-    mean = day.mean(axis.start, axis.stop).value
-    return (
-        f"{local(axis.start):%a %Y-%m-%d} {airport}: {mean:.1f} in the air on average, "
-        f"and {peak.estimate.value:.0f} at {local(peak.at):%H:%M}"
+def exact_answers(path: Path, airport: str, start: float, stop: float) -> tuple[int, int]:
+    """The peak and the 95th percentile between two times, from +1 and -1 for each flight."""
+    table = pyarrow.csv.read_csv(path)
+    mine = table.filter(table["origin"].to_numpy() == airport)
+    first, end = (int(at // 60 - NEW_YEAR.astype(int)) for at in (start, stop))
+    up, down = (
+        np.bincount(mine[name].to_numpy() - first, minlength=end - first + 1)
+        for name in ("start", "end")
     )
+    depths = np.cumsum(up - down)[:-1]
+    return depths.max(), np.quantile(depths, 0.95, method="inverted_cdf")
+
+
+def print_answers(table: str, flights: Path) -> None:
+    import duckdb
+
+    from beam_sketches.duckdb import register_functions
+
+    connection = duckdb.connect(config={"autoinstall_known_extensions": False})
+    register_functions(connection)
+    print("airport  peak  exact  95th percentile  exact")
+    answers = connection.execute(QUERY, [f"{table}/**/*.parquet"]).fetchall()
+    for airport, peak, usual, *span in answers:
+        true_peak, true_usual = exact_answers(flights, airport, *span)
+        print(f"{airport:7}  {peak:4.0f}  {true_peak:5}  {usual:15.0f}  {true_usual:5}")
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = launch.make_parser(__doc__)
     parser.add_argument("--flights", type=Path, default=FLIGHTS, help="a file like January's")
-    parser.add_argument(
-        "--wait-hours",
-        type=float,
-        default=LONGEST / timedelta(hours=1),
-        help="default: %(default)s",
-    )
+    parser.add_argument("--table", help="the folder to write; by default a temporary one")
+    parser.add_argument("--stream", action="store_true", help="replay the records as a stream")
     arguments, beam_flags = parser.parse_known_args(argv)
-    with launch.make_pipeline(beam_flags, streaming=True) as pipeline:
-        flights = pipeline | "Source" >> replay_landings(arguments.flights)
-        days, rejected = flights | days_in_the_air(timedelta(hours=arguments.wait_hours))
-        days | beam.MapTuple(summary) | "Print" >> beam.Map(print)
-        rejected | "Warn" >> beam.Map(lambda letter: print(f"{letter.key}: {letter.reason}"))
+    batches = reports(arguments.flights)
+    with tempfile.TemporaryDirectory() as scratch:
+        table = arguments.table or f"{scratch}/flights"
+        with launch.make_pipeline(beam_flags, streaming=arguments.stream) as pipeline:
+            source = replay(batches) if arguments.stream else beam.Create(batches)
+            days, rejected = days_in_the_air(pipeline | "Source" >> source)
+            days | bs.WriteSketchTable(table, keys=["airport"])
+            rejected | "Warn" >> beam.Map(lambda letter: print(letter.reason))
+        print_answers(table, arguments.flights)
 
 
 if __name__ == "__main__":

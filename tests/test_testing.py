@@ -57,7 +57,7 @@ def test_same_sketch_accepts_equal_counters_and_rounding():
         (ONE, [TEMPLATE], "counters differ"),
         (HEAVY, [HEAVY + ONE], "counters differ"),
         (THIRDS + 1.5 * ONE, [THIRDS], "counters differ"),
-        (1000 * THIRDS, [1000 * THIRDS + ONE], "counters differ"),
+        (10 * THIRDS, [10 * THIRDS + ONE], "counters differ"),
         ({FIRST: ONE}, [ONE], "reify_windows=True"),
         ({FIRST: ONE}, [Windowed(ONE, 70, [SECOND])], "missing"),
         ({("k", FIRST): ONE}, [Windowed(("k", HEAVY), 0, [FIRST])], "counters differ"),

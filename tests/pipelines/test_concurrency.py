@@ -1,6 +1,3 @@
-import re
-from datetime import UTC, datetime
-
 import apache_beam as beam
 import pytest
 
@@ -11,24 +8,22 @@ from tests.support.flight_days import assert_days_are_exact, in_the_air
 
 
 @pytest.mark.slow
-def test_the_example_prints_each_airports_true_mean_and_peak(capsys):
-    concurrency.main([])
-    lines = capsys.readouterr().out.splitlines()
-    assert not [line for line in lines if "in the air" not in line]
-    (line,) = (line for line in lines if "2013-01-15 JFK" in line)
-    first = (
-        datetime(2013, 1, 15, 5, tzinfo=UTC) - datetime(2013, 1, 1, tzinfo=UTC)
-    ).days * 1440 + 300
-    day = in_the_air(datasets.JANUARY_FLIGHTS)["JFK"][first : first + 1440]
-    mean, peak, hour, minute = re.search(r": (\S+) in .* and (\d+) at (\d+):(\d+)", line).groups()
-    assert (mean, int(peak)) == (f"{day.mean():.1f}", day.max())
-    assert day[60 * int(hour) + int(minute)] == day.max()
+@pytest.mark.parametrize("flags", [[], ["--stream"]])
+def test_the_example_prints_each_airports_true_peak_and_percentile(capsys, flags):
+    pytest.importorskip("duckdb")
+    concurrency.main(flags)
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
+    truth = in_the_air(datasets.JANUARY_FLIGHTS)
+    assert [row[0] for row in rows] == sorted(truth)
+    for airport, peak, true_peak, usual, true_usual in rows:
+        assert int(peak) == int(true_peak) == truth[airport].max()
+        assert 0 < int(usual) == int(true_usual) < int(peak)
 
 
 @pytest.mark.slow
 def test_a_year_of_days_is_exact_in_batch(pipeline, tmp_path):
     with pipeline() as p:
-        flights = p | beam.Create(concurrency.landings(datasets.FLIGHTS, 50_000))
-        days, _ = flights | concurrency.days_in_the_air()
+        records = p | beam.Create(concurrency.reports(datasets.FLIGHTS, 50_000))
+        days, _ = concurrency.days_in_the_air(records)
         days | beam.Map(support.record, tmp_path / "out")
     assert_days_are_exact(support.recorded(tmp_path / "out"), datasets.FLIGHTS)

@@ -25,8 +25,8 @@ def only_under(target):
 
 
 def template(kind="WaveletSketch"):
-    """Small enough that a few hundred flights turn held events into counters."""
-    return getattr(bs, kind)(DOMAIN, size="16KiB", seed=3)
+    """Small enough that a few thousand flights turn held events into counters."""
+    return getattr(bs, kind)(DOMAIN, size="4KiB", seed=3)
 
 
 @functools.cache

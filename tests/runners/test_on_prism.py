@@ -5,6 +5,7 @@
 
 import os
 import sys
+from datetime import timedelta
 
 import apache_beam as beam
 import pyarrow as pa
@@ -81,10 +82,10 @@ def test_a_stream_in_sliding_windows_gives_the_counters_of_a_local_run(on_prism,
     support.assert_same_counters(support.as_dict(found), expected)
 
 
-def test_a_year_of_landings_gives_exact_days(on_prism, tmp_path):
+def test_a_year_of_take_offs_and_landings_gives_exact_days(on_prism, tmp_path):
     with on_prism(streaming=True) as pipeline:
-        flights = pipeline | concurrency.replay_landings(datasets.FLIGHTS, rows=2000)
-        days, rejected = flights | concurrency.days_in_the_air()
+        records = pipeline | concurrency.replay(concurrency.reports(datasets.FLIGHTS, 20_000))
+        days, rejected = concurrency.days_in_the_air(records, every=timedelta(days=1))
         days | "Days" >> beam.Map(support.record, tmp_path / "days")
         rejected | "Rejected" >> beam.Map(support.record, tmp_path / "rejected")
     assert not (tmp_path / "rejected").exists()
