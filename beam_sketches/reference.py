@@ -1,8 +1,10 @@
 """A slow, plain stand-in for a sketch, which users' tests take their true answers from."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Self
 
 import numpy as np
@@ -13,7 +15,14 @@ from beam_sketches.model.aliases import Corners, Inclusive, Weights
 from beam_sketches.model.boxes import CellBoxes, as_batch
 from beam_sketches.model.domain import Domain, user_corner
 from beam_sketches.model.estimate import Estimate, exactly
-from beam_sketches.model.placement import Placement, place_queries
+from beam_sketches.model.left_out_labels import label_axes, under_first_label
+from beam_sketches.model.parameters import probability
+from beam_sketches.model.placement import Placement, Queries, place_queries
+from beam_sketches.model.units import cell_measure
+from beam_sketches.sketches.answers.depth_queries import checked_depth
+from beam_sketches.sketches.answers.peaks import Peak, place_of
+from beam_sketches.sketches.answers.range_queries import checked_shares
+from beam_sketches.sketches.answers.tallies import DepthQuantiles
 from beam_sketches.sketches.core import rounding
 from beam_sketches.sketches.rectangle_count import HeavyCells, HeavyHitter
 
@@ -24,8 +33,9 @@ _MOST_HITTERS = 10**6
 class ExactSketch:
     """Keeps every event, and answers the sketches' queries exactly, with intervals of no width.
 
-    Norms cut each axis at the events' ends, so on several axes they suit a few thousand events.
-    It is slow and plain on purpose, and shares no method with the sketches that it checks.
+    Norms, peaks and the like cut each axis at the events' ends, so on several axes they suit a few
+    thousand events. It is slow and plain on purpose, and shares no arithmetic with the sketches
+    that it checks.
 
     Args:
         domain: The cells that events and queries lie on.
@@ -118,11 +128,7 @@ class ExactSketch:
         Raises:
             InvalidEvent: A corner does not fit the domain's axes.
         """
-        queries, events = place_queries(self.domain, lo, hi), self._events()
-        sums = np.empty(len(queries.lo))
-        for row, (first, end) in enumerate(zip(queries.lo, queries.hi, strict=True)):
-            sides = np.maximum(np.minimum(events.hi, end) - np.maximum(events.lo, first), 0)
-            sums[row] = sides.prod(axis=1, dtype=np.float64) @ events.weight
+        sums = self._sums(queries := place_queries(self.domain, lo, hi))
         return exactly(sums[0] if queries.single else sums, confidence)
 
     def point(self, cell: Corners, *, confidence: float = 0.95) -> Estimate:
@@ -139,6 +145,109 @@ class ExactSketch:
             InvalidEvent: A corner does not fit the domain's axes.
         """
         return self.range_sum(cell, None, confidence=confidence)
+
+    def mean(self, lo: Corners = None, hi: Corners = None, *, confidence: float = 0.95) -> Estimate:
+        """Average the depths over boxes.
+
+        Args:
+            lo: One lower corner, or many. Without corners, the whole domain.
+            hi: The upper corners.
+            confidence: Only repeated in the answer.
+
+        Returns:
+            Each box's sum over the number of its cells in the domain. With none, zero.
+
+        Raises:
+            InvalidEvent: A corner does not fit the domain's axes.
+        """
+        queries = self._boxes(lo, hi)
+        cells = (queries.hi - queries.lo)[:, ~label_axes(self.domain)].prod(axis=1, dtype=float)
+        means = self._sums(queries) / np.maximum(cells, 1)
+        return exactly(means[0] if queries.single else means, confidence)
+
+    def peak(self, lo: Corners = None, hi: Corners = None, *, confidence: float = 0.95) -> Peak:
+        """Find the greatest depth in one box.
+
+        Args:
+            lo: The lower corner. Without corners, the whole domain.
+            hi: The upper corner.
+            confidence: Only repeated in the answer.
+
+        Returns:
+            The depth, and the first cell that has it.
+
+        Raises:
+            SketchError: There are several boxes, or the events cut the box into too many pieces.
+        """
+        cuts, depths = self._pieces(lo, hi, add_labels=lo is not None)
+        if not depths.size:
+            return Peak(None, exactly(0.0, confidence))
+        piece = np.unravel_index(depths.argmax(), depths.shape)
+        cell = np.array([cut[at] for cut, at in zip(cuts, piece, strict=True)])
+        return Peak(place_of(self.domain, cell, lo), exactly(depths.max(), confidence))
+
+    def depth_quantiles(
+        self,
+        q: float | Sequence[float],
+        lo: Corners = None,
+        hi: Corners = None,
+        *,
+        confidence: float = 0.95,
+    ) -> Estimate:
+        """Find the least depth that a share of a box's cells do not exceed.
+
+        Args:
+            q: One share from 0 to 1, or several.
+            lo: The box's lower corner. Without corners, the whole domain.
+            hi: Its upper corner.
+            confidence: Only repeated in the answer.
+
+        Returns:
+            A depth for each share. With no cells, zero.
+
+        Raises:
+            SketchError: A share is not from 0 to 1, there are several boxes, or the events
+                cut the box into too many pieces.
+        """
+        shares, (cuts, depths) = checked_shares(q), self._pieces(lo, hi)
+        found, order = np.zeros(shares.shape), np.argsort(depths, axis=None)
+        sides = np.ix_(*(np.diff(cut).astype(object) for cut in cuts))
+        reached = np.cumsum(np.ravel(math.prod(sides))[order])
+        for at, share in np.ndenumerate(shares) if depths.size else ():
+            # In exact arithmetic, and as the share is written, so that 7% of 100 cells is 7.
+            needed = Fraction(str(share)) * reached[-1]
+            found[at] = depths.flat[order[bisect.bisect_left(reached, needed)]]
+        level = probability("confidence", confidence)
+        return DepthQuantiles(found, found, found, level, shares.tolist())
+
+    def volume_above(
+        self,
+        depth: float,
+        lo: Corners = None,
+        hi: Corners = None,
+        *,
+        confidence: float = 0.95,
+        unit: str | None = None,
+    ) -> Estimate:
+        """Measure how much of a box is deeper than a limit.
+
+        Args:
+            depth: The limit. A cell of just this depth does not count.
+            lo: The box's lower corner. Without corners, the whole domain.
+            hi: Its upper corner.
+            confidence: Only repeated in the answer.
+            unit: As for a sketch's `range_sum`. By default the answer is a number of cells.
+
+        Returns:
+            The volume.
+
+        Raises:
+            SketchError: There are several boxes, or the events cut the box into too many pieces.
+        """
+        limit, (cuts, depths) = checked_depth(depth), self._pieces(lo, hi)
+        by_rounding = np.isclose(depths, limit, rounding.SAME_VALUE, 0) & (depths % 1 != 0)
+        cells = _volumes(cuts)[(depths > limit) & ~by_rounding].sum()
+        return exactly(cells * cell_measure(self.domain, unit).factor, confidence)
 
     def moment(self, k: float, *, confidence: float = 0.95) -> Estimate:
         """Sum a power of the depths.
@@ -257,6 +366,38 @@ class ExactSketch:
                 found.append(HeavyHitter(user_corner(self.domain, np.array(cell)), depth))
         return HeavyCells(sorted(found, key=lambda hit: -abs(hit.estimate.value)))
 
+    def _boxes(self, lo: Corners, hi: Corners) -> Queries:
+        if lo is None and hi is None:
+            return Queries(
+                np.zeros((1, self.domain.ndim), int), np.array([self.domain.shape]), True
+            )
+        if lo is None or hi is None:
+            raise SketchError("give both lo and hi, or neither for the whole domain")
+        return place_queries(self.domain, lo, hi)
+
+    def _sums(self, queries: Queries) -> NDArray[np.float64]:
+        events, sums = self._events(), np.empty(len(queries.lo))
+        for row, (first, end) in enumerate(zip(queries.lo, queries.hi, strict=True)):
+            sides = np.maximum(np.minimum(events.hi, end) - np.maximum(events.lo, first), 0)
+            sums[row] = sides.prod(axis=1, dtype=np.float64) @ events.weight
+        return sums
+
+    def _pieces(
+        self, lo: Corners, hi: Corners, *, add_labels: bool = True
+    ) -> tuple[list[NDArray[np.int64]], NDArray[np.float64]]:
+        """Each axis's edges within one box, and the depth between them."""
+        first, end, _ = self._boxes(lo, hi)
+        if len(first) != 1:
+            raise SketchError(f"this query takes one box, not {len(first)}")
+        starts, ends, weight = self._events()
+        inside = CellBoxes(starts.clip(first, end), ends.clip(first, end), weight)
+        inside = inside.take((inside.lo < inside.hi).all(axis=1))
+        added = label_axes(self.domain) & (end[0] - first[0] > 1) & add_labels
+        inside = under_first_label(inside, added)
+        first, end = np.where(added, 0, first), np.where(added, 1, end)
+        cuts = _cuts_at(np.vstack([inside.lo, inside.hi, first, end]))
+        return cuts, _depths(inside, cuts)
+
     def _events(self) -> CellBoxes:
         if len(self._parts) > 1:
             self._parts = [CellBoxes.joined(self._parts)]
@@ -270,10 +411,14 @@ class ExactSketch:
 def _cuts(exact: ExactSketch) -> list[NDArray[np.int64]]:
     """Each axis's edges, between which no depth changes."""
     lo, hi, _ = exact._events()
-    cuts = list(map(np.unique, np.vstack([lo, hi, [0] * lo.shape[1], exact.domain.shape]).T))
+    return _cuts_at(np.vstack([lo, hi, [0] * lo.shape[1], exact.domain.shape]))
+
+
+def _cuts_at(corners: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+    cuts = list(map(np.unique, corners.T))
     if (pieces := math.prod(map(len, cuts))) > _MOST_PIECES:
         raise SketchError(
-            f"these events cut the domain into {pieces:,} pieces, and an exact norm handles "
+            f"these events cut the domain into {pieces:,} pieces, and an exact answer handles "
             f"{_MOST_PIECES:,}: use fewer events or coarser axes"
         )
     return cuts

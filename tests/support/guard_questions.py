@@ -64,14 +64,33 @@ def count_overlapping(case):
     return found, case.stream.meeting(*boxes)
 
 
-@ordered
-def peak(case):
-    """In a few hundred cells around the deepest one."""
-    depths = case.stream.depths
+def around_the_deepest(depths):
+    """The corners of a few hundred cells, and their depths."""
     side = round(200 ** (1 / depths.ndim))
     lo = np.maximum(np.array(np.unravel_index(depths.argmax(), depths.shape)) - side // 2, 0)
     hi = np.minimum(lo + side, depths.shape)
+    return lo, hi, depths[tuple(map(slice, lo, hi))]
+
+
+@ordered
+def peak(case):
+    lo, hi, depths = around_the_deepest(case.stream.depths)
     return case.sketch.peak(lo, hi).estimate, depths.max()
+
+
+@ordered
+def depth_quantiles(case):
+    (lo, hi, depths), shares = around_the_deepest(case.stream.depths), [0.25, 0.5, 0.875]
+    truth = np.quantile(depths, shares, method="inverted_cdf")
+    return case.sketch.depth_quantiles(shares, lo, hi), truth
+
+
+@ordered
+def volume_above(case):
+    """The limit lies between two hundredths, so no depth equals it."""
+    lo, hi, depths = around_the_deepest(case.stream.depths)
+    limit = round(depths.mean(), 2) + 0.005
+    return case.sketch.volume_above(limit, lo, hi), (depths > limit).sum()
 
 
 @ordered
@@ -197,6 +216,8 @@ QUESTIONS = {
     "count_overlapping": count_overlapping,
     "peak": peak,
     "quantiles": quantiles,
+    "depth_quantiles": depth_quantiles,
+    "volume_above": volume_above,
     "l2_norm": l2_norm,
     "l1_norm": l1_norm,
     "union_volume": union_volume,

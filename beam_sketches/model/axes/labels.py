@@ -17,6 +17,13 @@ from beam_sketches.model.parameters import whole_number
 
 
 @dataclass(frozen=True)
+class HashedLabel:
+    """A label that a search found, and knows only by its cell. Queries take it as that label."""
+
+    cell: int
+
+
+@dataclass(frozen=True)
 class CategoryAxis(Axis):
     """Labels hashed to cells. They have no order, so a box names one label as both its ends.
 
@@ -50,6 +57,8 @@ class CategoryAxis(Axis):
         seen: dict[str, int] = {}
 
         def cell_of(label: Any) -> int:
+            if isinstance(label, HashedLabel) and label.cell in range(self.cells):
+                return label.cell
             if not isinstance(label, str):
                 label = _number_text(label)
             if label not in seen:

@@ -8,7 +8,11 @@ import numpy as np
 
 from beam_sketches.kernels.arrays import Ints
 from beam_sketches.model.aliases import Corners
+from beam_sketches.model.axes.labels import CategoryAxis, HashedLabel
+from beam_sketches.model.corners import split_columns
+from beam_sketches.model.domain import Domain, user_corner
 from beam_sketches.model.estimate import Estimate, jointly
+from beam_sketches.model.left_out_labels import with_every_label
 
 # About a second of sums. Each further axis makes a sum several times dearer.
 _MOST_SUMS = {1: 2**18, 2: 2**16, 3: 2**12}
@@ -21,12 +25,24 @@ class Peak(NamedTuple):
 
     Attributes:
         at: The lower corner of the cell where it seems to be, or None if the box has no cell.
-            Unless the estimate is exact, the true peak may lie elsewhere.
+            Unless the estimate is exact, the true peak may lie elsewhere. Labels are not stored,
+            so one that the box did not name comes as its hash, in a form that queries take.
         estimate: The greatest depth of any cell. Its interval allows for having been picked.
     """
 
     at: Corners
     estimate: Estimate
+
+
+def place_of(domain: Domain, cell: Ints, lo: Corners) -> Corners:
+    """A (d,) cell that was found in the box from `lo`, as a point that queries take."""
+    corner = user_corner(domain, cell)
+    place = list(corner) if domain.ndim > 1 else [corner]
+    named = [] if lo is None else split_columns(with_every_label(lo, domain), domain.names)[0]
+    for index, axis in enumerate(domain.axes):
+        if isinstance(axis, CategoryAxis):
+            place[index] = named[index].item(0) if named else HashedLabel(place[index])
+    return tuple(place) if domain.ndim > 1 else place[0]
 
 
 def estimate_peak(

@@ -11,13 +11,13 @@ from beam_sketches.kernels.arrays import Ints
 from beam_sketches.model.aliases import Corners
 from beam_sketches.model.axes import CategoryAxis
 from beam_sketches.model.coordinates import Mask
-from beam_sketches.model.domain import Domain, user_corner
+from beam_sketches.model.domain import Domain
 from beam_sketches.model.estimate import Estimate, exactly, jointly
 from beam_sketches.model.left_out_labels import label_axes, under_first_label
 from beam_sketches.model.parameters import flag, probability
 from beam_sketches.model.placement import Queries, place_queries
 from beam_sketches.model.units import cell_measure
-from beam_sketches.sketches.answers.peaks import Peak, corners_between, estimate_peak
+from beam_sketches.sketches.answers.peaks import Peak, corners_between, estimate_peak, place_of
 from beam_sketches.sketches.answers.quantiles import Quantiles, quantile_cells
 from beam_sketches.sketches.answers.queries import MEAN, PEAK, QUANTILES, RANGE_SUM
 from beam_sketches.sketches.answers.tallies import Tallies
@@ -193,9 +193,9 @@ class RangeQueries:
         first, end = self._one_box("peak", lo, hi)
         if not (first < end).all():
             return Peak(None, exactly(0.0, confidence))
-        asked, *box = (self, first, end) if lo is None else self._depths_in(first, end)
-        depth, cell = asked._peak(*box, probability("confidence", confidence), nonnegative)
-        return Peak(user_corner(self._frame(), cell), depth)
+        asked, first, end = (self, first, end) if lo is None else self._depths_in(first, end)
+        depth, cell = asked._peak(first, end, probability("confidence", confidence), nonnegative)
+        return Peak(place_of(self._frame(), cell, lo), depth)
 
     def quantiles(
         self,
@@ -324,19 +324,19 @@ class RangeSketch(Sketch, RangeQueries):
     ) -> tuple[Estimate, Ints]:
         if (exact := self._exact()) is not None and (found := exact.deepest(lo, hi)) is not None:
             return exactly(found[0], confidence), found[1]
-
-        def ceiling(confidence: float) -> float:
-            norm = getattr(self, "l2_norm", None) if self._contents.is_linear else None
-            return math.inf if norm is None else float(norm(confidence=confidence).upper)
-
         return estimate_peak(
             functools.partial(self._sums, nonnegative=nonnegative),
             lo,
             hi,
             confidence,
             nonnegative=not self._may_be_negative(lo, hi) if nonnegative is None else nonnegative,
-            ceiling=ceiling,
+            ceiling=functools.partial(self._depth_ceiling, lo, hi),
         )
+
+    def _depth_ceiling(self, lo: Ints, hi: Ints, confidence: float) -> float:
+        """What no cell of one (d,) box exceeds, for those that a search does not reach."""
+        norm = getattr(self, "l2_norm", None) if self._contents.is_linear else None
+        return math.inf if norm is None else float(norm(confidence=confidence).upper)
 
 
 def checked_shares(q: object) -> np.ndarray:

@@ -40,6 +40,17 @@ class Tally(NamedTuple):
         may_exceed = (1 - shares + np.finfo(float).eps * (shares < 1)) * reached[-1]
         return np.asarray(depths.take(np.searchsorted(reached, may_exceed, "right"), mode="clip"))
 
+    def at_ranks(self, ranks: Floats) -> Floats:
+        """The depth of the cell of each rank, where the deepest has rank 1."""
+        depths, cells = self.deepest_first()
+        return np.asarray(depths.take(np.searchsorted(np.cumsum(cells), ranks), mode="clip"))
+
+    def with_peak(self, peak: float) -> "Tally":
+        """The tally in which the deepest cell has this depth, and no other has more."""
+        depths, cells = self.deepest_first()
+        taken = np.diff(np.minimum(np.cumsum(cells), 1), prepend=0)
+        return Tally(np.append(peak, np.minimum(depths, peak)), np.append(1, cells - taken))
+
     def deepest_first(self) -> "Tally":
         """The same tally in falling order, with each depth once."""
         depths, groups = np.unique(self.depths[self.cells > 0], return_inverse=True)
@@ -90,9 +101,14 @@ class Tallies(NamedTuple):
         )
         return cls(likely, shallow, deep, confidence)
 
+    def with_peak(self, peak: Estimate) -> "Tallies":
+        """Tightened by what is known of the greatest depth, which the share 1 then gives."""
+        likely, shallow, deep = map(Tally.with_peak, self[:3], _parts(peak))
+        return Tallies(likely, shallow, deep, self.confidence)
+
     def cells_above(self, depth: float) -> Estimate:
         """How many cells are deeper than `depth`."""
-        return self._estimate(*(tally.cells_above(depth) for tally in self[:3]))
+        return self._estimate(*(np.rint(tally.cells_above(depth)) for tally in self[:3]))
 
     def quantiles(self, shares: Floats) -> "DepthQuantiles":
         """The least depth that each share of the cells does not exceed."""

@@ -57,6 +57,12 @@ class BlockGrid:
         peaks.reshape(layout.table_shape)[tuple(slice(g + 1) for g in layout.grid_levels)] = 0
         return np.asarray(peaks)
 
+    def ceiling(self, lo: Ints, hi: Ints) -> float:
+        """About the greatest depth in one (d,) box, since a cell is under one wavelet a table."""
+        met = self.masses[tuple(map(slice, lo // self.sides, (hi - 1) // self.sides + 1))]
+        ones = np.ones_like(lo)
+        return float(met.max() / self.sides.prod(dtype=np.float64)) + self.detail(ones, ones)
+
     def detail(self, widths: Ints, edges: Ints) -> float:
         """About the most by which a box's sum can differ from `even`.
 

@@ -10,6 +10,7 @@ from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.estimate import Estimate, normal_quantile
 from beam_sketches.sketches.core import rounding
 from beam_sketches.sketches.wavelet.blocks import BlockGrid
+from beam_sketches.sketches.wavelet.depths import DepthReader
 from beam_sketches.sketches.wavelet.kernels.conclude import USELESS_VARIANCE, Allowance, conclude
 from beam_sketches.sketches.wavelet.kernels.moments import CLASSES, MOMENTS, SQUARES, measure_tables
 from beam_sketches.sketches.wavelet.kernels.paths import new_steps
@@ -84,6 +85,22 @@ class Decoder:
         heaviest = float(np.abs(self.grid.masses).max())
         rounded = heaviest >= self._allowance.exact_bounds * self._unit
         return self._swept.dust + rounded * rounding.FEW_OPERATIONS * heaviest
+
+    @functools.cached_property
+    def depths(self) -> DepthReader:
+        """Peaks and tallies of depths, if there is one axis."""
+        allowances = self._swept.dust, self._dust_in_a_block
+        return DepthReader(self._layout, self._counters, self._unit, *allowances)
+
+    def cell_depths(self, lo: Ints, hi: Ints) -> Floats:
+        """The depths in one (d,) box, if there is a counter for every cell."""
+        depths = self.grid.masses[tuple(map(slice, lo, hi))]
+        return np.asarray(depths * (np.abs(depths) > self._dust_in_a_block))
+
+    @functools.cached_property
+    def _dust_in_a_block(self) -> float:
+        """Coarse coefficients are long sums, whose rounding reaches even the empty blocks."""
+        return self.dust and self.dust + rounding.LONG_SUM * float(np.abs(self.grid.masses).max())
 
     @functools.cached_property
     def _shows_negative_mass(self) -> bool:

@@ -29,7 +29,7 @@ class SweptCounters(NamedTuple):
 
 def sweep(layout: WaveletLayout, counters: Floats) -> SweptCounters:
     """Set to zero the counters of a signed sketch that hold only dust."""
-    if _are_whole(counters[:_GLANCE]) and _are_whole(counters):
+    if are_whole(counters[:_GLANCE]) and are_whole(counters):
         return SweptCounters(counters)
     size = dust_size(counters[: layout.length], LARGEST_DUST)
     if not size or not _was_rounded(layout, counters):
@@ -38,7 +38,8 @@ def sweep(layout: WaveletLayout, counters: Floats) -> SweptCounters:
     return SweptCounters(counters * (np.abs(counters) > size) + 0.0, _DUST_IN_A_SUM * size)
 
 
-def _are_whole(counters: Floats) -> bool:
+def are_whole(counters: Floats) -> bool:
+    """Whether all are whole numbers."""
     return bool((np.rint(counters) == counters).all())
 
 

@@ -26,6 +26,7 @@ from beam_sketches.sketches.answers.queries import (
     Takes,
 )
 from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeSketch
+from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.core import rounding
 from beam_sketches.sketches.core.linear import Counters
 from beam_sketches.sketches.core.notebook import thumbnail_svg
@@ -134,6 +135,9 @@ class WaveletSketch(RangeSketch, DepthQueries):
         if self._search:
             self._search.accumulate(counters, events)
 
+    def _counts_every_cell(self) -> bool:
+        return self._layout.all_exact
+
     def _swept(self) -> SweptCounters:
         if not self._signed:
             return SweptCounters(self._state())
@@ -152,6 +156,40 @@ class WaveletSketch(RangeSketch, DepthQueries):
         self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None
     ) -> Estimate:
         return self._decoder().range_sums(lo, hi, confidence, self._bounded(nonnegative))
+
+    def _peak(
+        self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None
+    ) -> tuple[Estimate, Ints]:
+        if (decoder := self._decoder_of_cells(nonnegative)) is None:
+            return super()._peak(lo, hi, confidence, nonnegative)
+        if self._layout.all_exact:
+            depths = decoder.cell_depths(lo, hi)
+            cell = lo + np.unravel_index(depths.argmax(), depths.shape)
+            return exactly(depths.max(), confidence), cell
+        bounded = self._bounded(nonnegative)
+        depth, at = decoder.depths.peak(lo.item(), hi.item(), confidence, bounded)
+        return depth, np.array([at])
+
+    def _depth_ceiling(self, lo: Ints, hi: Ints, confidence: float) -> float:
+        decoder = self._decoder()
+        by_norm = super()._depth_ceiling(lo, hi, confidence)
+        return min(decoder.grid.ceiling(lo, hi) + decoder.dust, by_norm)
+
+    def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
+        if (decoder := self._decoder_of_cells(nonnegative)) is None:
+            return super()._tallies(lo, hi, confidence, nonnegative)
+        if self._layout.all_exact:
+            depths = decoder.cell_depths(lo, hi).ravel()
+            return Tallies.exact(np.ones(len(depths)), depths, confidence)
+        return decoder.depths.tallies(lo.item(), hi.item(), confidence, self._bounded(nonnegative))
+
+    def _decoder_of_cells(self, nonnegative: bool | None) -> Decoder | None:
+        """The decoder, if the events are gone and it can speak for all of a box's cells at once."""
+        if self.is_exact or (self.domain.ndim > 1 and not self._layout.all_exact):
+            return None
+        if self._bounded(nonnegative):
+            self._decoder().check_nonnegative()
+        return self._decoder()
 
     def _range_sums(self, confidence: float, nonnegative: bool | None) -> regions.RangeSums:
         return functools.partial(self._sums, confidence=confidence, nonnegative=nonnegative)

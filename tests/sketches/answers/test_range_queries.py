@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.sketches.answers import peaks
 from tests.support.reference import depths, grid, random_boxes
 
 SHARES = [0, 0.1, 0.5, 0.99, 1]
@@ -45,9 +44,7 @@ def test_held_events_answer_exactly(shape, seed):
     assert found.value == found.lower == found.upper == expected.tolist()
 
 
-@pytest.mark.parametrize("most_sums", [2**18, 2**9], ids=["cell by cell", "by blocks"])
-def test_the_peak_on_counters(most_sums, monkeypatch):
-    monkeypatch.setitem(peaks._MOST_SUMS, 1, most_sums)
+def test_the_peak_on_counters():
     lo, hi, cells = sessions(6000)
     found = [
         bs.WaveletSketch(grid(6000), "8KiB", s).update(lo, hi).materialize().peak() for s in SEEDS
