@@ -1,4 +1,4 @@
-"""Shows how many rows have been read, and when code is being compiled.
+"""Shows how many rows have been read and sketches made, and when code is being compiled.
 
 Local worker processes report through a file.
 """
@@ -10,6 +10,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,9 +27,9 @@ class Reporter:
 
     path: str | None
 
-    def __call__(self, rows: int) -> None:
-        """Count rows as read."""
-        self._append(b"%d" % rows)
+    def __call__(self, count: int, what: str = "rows") -> None:
+        """Add to the count of rows that were read, or to another count."""
+        self._append(f"{count} {what}".encode())
 
     def compiling(self) -> None:
         """Say that this process is compiling."""
@@ -69,6 +70,15 @@ def say_compiling() -> None:
         print(f"\r\x1b[Kbeam-sketches: {_NOTICE}", file=sys.stderr, flush=True)
 
 
+def _totals(reports: list[bytes]) -> str:
+    totals = Counter({"rows": 0})
+    for report in reports:
+        if report != _COMPILING:
+            count, what = report.decode().split(" ", 1)
+            totals[what] += int(count)
+    return ", ".join(f"{count:,} {what}" for what, count in totals.items())
+
+
 @contextlib.contextmanager
 def showing_progress(activity: str, *, quiet: bool) -> Iterator[Reporter]:
     """Show progress on standard error during the block, which reports the rows that it reads."""
@@ -80,10 +90,9 @@ def showing_progress(activity: str, *, quiet: bool) -> Iterator[Reporter]:
     def watch(path: Path) -> None:
         compiled = 0
         while not done.wait(_TERMINAL_SECONDS if terminal else _LOG_SECONDS):
-            words = path.read_bytes().split()
-            rows = sum(map(int, filter(bytes.isdigit, words)))
-            line = f"{activity}: {rows:,} rows, {time.monotonic() - began:.0f} s"
-            if compiled < (compiled := words.count(_COMPILING)):
+            reports = path.read_bytes().split(b"\n")[:-1]
+            line = f"{activity}: {_totals(reports)}, {time.monotonic() - began:.0f} s"
+            if compiled < (compiled := reports.count(_COMPILING)):
                 say_compiling()
                 line += "" if terminal else f" ({_NOTICE})"
             print(

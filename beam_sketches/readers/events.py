@@ -15,6 +15,8 @@ from beam_sketches.model.coordinates import Column
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.groups import Index
 from beam_sketches.model.placement import MAX_WEIGHT, Placement
+from beam_sketches.model.time.calendar import MICROSECOND, micros_of
+from beam_sketches.model.time.lengths import MICROS_IN
 from beam_sketches.readers.formats.table import Piece, Table
 from beam_sketches.readers.layout import Layout, kind_of
 from beam_sketches.readers.options import BadRow
@@ -52,6 +54,19 @@ class Batch(NamedTuple):
             return 0.0, 0.0
         return Placement(self.domain, self.boxes, clip=True).rounding()
 
+    def steps_needed(self) -> dict[str, int]:
+        """For each time axis whose ranges are rounded, a step in microseconds that rounds none."""
+        needed, good = {}, ~self.source.bad if self.source.bad.any() else slice(None)
+        for (name, axis), lo, hi in zip(
+            self.domain.items(), self.source.lo, self.source.hi, strict=True
+        ):
+            if isinstance(axis, TimeAxis) and lo is not hi:
+                offsets = np.append(lo[good], hi[good]).view(np.int64) - micros_of(axis.start)
+                if not _divides(step := axis.step // MICROSECOND, offsets):
+                    finer = (unit for unit in MICROS_IN.values() if not step % unit)
+                    needed[name] = next(unit for unit in finer if _divides(unit, offsets))
+        return needed
+
     def count_empty(self) -> int:
         """How many of the rows are boxes that end where they start, and so cover no cell."""
         source = self.source
@@ -75,6 +90,11 @@ class Batch(NamedTuple):
         """A column's distinct values as Arrow text, and each box's place among them."""
         coded = self.source.chunk.columns[name].dictionary_encode(null_encoding="encode")
         return as_text(coded.dictionary), self.for_boxes(coded.indices.to_numpy())
+
+
+def _divides(unit: int, numbers: Column) -> bool:
+    # A few numbers usually settle it, and NumPy divides far quicker than it takes remainders.
+    return all((some // unit * unit == some).all() for some in (numbers[:16], numbers))
 
 
 class Limits(NamedTuple):

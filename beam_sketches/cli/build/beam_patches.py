@@ -5,6 +5,7 @@ A new release of Beam can break these in silence, so each has a test against Bea
 
 import argparse
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ from apache_beam.options import pipeline_options
 from apache_beam.transforms import trigger
 
 
+@functools.cache
 def beam_flag_parser() -> argparse.ArgumentParser:
     """A parser of all of Beam's flags. A bad value raises `argparse.ArgumentError`."""
     parser: argparse.ArgumentParser = pipeline_options._BeamArgumentParser(

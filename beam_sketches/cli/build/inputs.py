@@ -110,6 +110,16 @@ class Inputs:
         options = dataclasses.replace(self._options, read_ahead=read_ahead)
         return filter(None, (open_table(s, options, self._layout.names) for s in self.sources))
 
+    def key_types(self) -> dict[str, type]:
+        """Each key column's type: the one that all the files declare for it, or else text."""
+        found: dict[str, set[type]] = {name: set() for name in self._layout.labels}
+        for table in (table for table in self._tables() if table.found):
+            for name, kinds in found.items():
+                kinds.add(table.key_types.get(table.own_name(name) or "", str))
+            if all(str in kinds for kinds in found.values()):
+                break
+        return {name: kinds.pop() if len(kinds) == 1 else str for name, kinds in found.items()}
+
     def choose_domain(
         self,
         progress: Progress,

@@ -1,9 +1,10 @@
 """What `build` says of its run, and its file of rejected rows.
 
-Workers leave notes in the draft folder, since not every runner has metrics.
+Workers write their counts to files in the draft folder, since not every runner has metrics.
 """
 
 import argparse
+import contextlib
 import csv
 import io
 import json
@@ -11,18 +12,21 @@ import os
 import unicodedata
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import apache_beam as beam
 
 from beam_sketches.cli.flags.arguments import UsageError
 from beam_sketches.cli.output import counted, spreadsheet_text
 from beam_sketches.cli.progress import Reporter, on_compile
-from beam_sketches.cli.query.query_boxes import NOTABLE_ROUNDING
+from beam_sketches.cli.query.asked_boxes import NOTABLE_ROUNDING
 from beam_sketches.cli.wording import describe_axes
 from beam_sketches.errors import SketchError
 from beam_sketches.model.axes import FloatAxis, TimeAxis
 from beam_sketches.model.parameters import format_size
+from beam_sketches.model.time.calendar import MICROSECOND
+from beam_sketches.model.time.lengths import length_text
 from beam_sketches.readers.events import Batch
 from beam_sketches.readers.options import BadRow
 from beam_sketches.readers.sources.streams import Source
@@ -30,8 +34,11 @@ from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files
 from beam_sketches.storage.drafts import Draft, write_file
 from beam_sketches.storage.families import SUFFIX, Member
+from beam_sketches.storage.table_layout import parse_file_name
+from beam_sketches.storage.tables import Table
 
 _COUNTS = ("accepted", "filtered", "clipped", "empty", "placed mass", "given mass")
+_ELEMENTS_A_REPORT = 1000
 
 
 def check_rejects_path(args: argparse.Namespace, sources: Sequence[Source]) -> None:
@@ -53,11 +60,12 @@ def check_rejects_path(args: argparse.Namespace, sources: Sequence[Source]) -> N
 def count_rows(
     folder: str, report: Reporter, rounding: bool, batches: Iterator[Batch], piece: str
 ) -> Iterator[Batch]:
-    """Pass on a piece's batches, and leave a note of their rows that a retry replaces.
+    """Pass on a piece's batches, and write counts of their rows to a file that a retry replaces.
 
     Measuring `rounding` places each row once more, so it is done only if it will be reported.
     """
     counts: dict[str, float] = defaultdict(int)
+    steps: set[tuple[str, int]] = set()
     # The steps that follow run while this one is paused, so their compiling is heard too.
     with on_compile(report.compiling):
         for batch in batches:
@@ -65,10 +73,41 @@ def count_rows(
             masses = batch.rounding() if rounding else (0, 0)
             for name, count in zip(_COUNTS, (*rows, *masses), strict=True):
                 counts[name] += count
+            steps.update(batch.steps_needed().items() if rounding else ())
             report(batch.accepted + batch.filtered + len(batch.bad_rows))
             yield batch
     name = f"counts-{uuid.uuid5(uuid.NAMESPACE_URL, ascii(piece)).hex}"
-    write_file(files.join(folder, name), json.dumps(counts).encode())
+    write_file(files.join(folder, name), json.dumps([counts, list(steps)]).encode())
+
+
+class ShowProgressFn(beam.DoFn):
+    """Passes elements on, and reports them as `what`: each as one, or as the rows that it holds."""
+
+    def __init__(self, report: Reporter, what: str, by_rows: bool = False) -> None:
+        super().__init__()
+        self._report, self._what, self._by_rows = report, what, by_rows
+
+    def start_bundle(self) -> None:
+        self._elements = self._count = 0
+        # The steps beside this one run in the same process, so their compiling is heard too.
+        self._listening = contextlib.ExitStack()
+        self._listening.enter_context(on_compile(self._report.compiling))
+
+    def process(self, element: Any) -> Iterable[Any]:
+        self._elements += 1
+        self._count += len(element[1].lo) if self._by_rows else 1
+        if self._elements >= _ELEMENTS_A_REPORT:
+            self._send()
+        return (element,)
+
+    def finish_bundle(self) -> None:
+        self._send()
+        self._listening.close()
+
+    def _send(self) -> None:
+        if self._count:
+            self._report(self._count, self._what)
+        self._elements = self._count = 0
 
 
 def keep_rejects(rejected: beam.PCollection, draft: Draft) -> None:
@@ -78,16 +117,20 @@ def keep_rejects(rejected: beam.PCollection, draft: Draft) -> None:
 
 def finish(args: argparse.Namespace, draft: Draft, empty: Sketch, more: Sequence[str]) -> list[str]:
     """Write the rejects file, refuse a run that read nothing, and return what to tell the user."""
-    names, counts = draft.names(), Counter[str]()
+    names, counts, steps = draft.names(), Counter[str](), []
     for name in (name for name in names if name.startswith("counts-")):
-        counts.update(json.loads(draft.read(name)))
+        more_counts, more_steps = json.loads(draft.read(name))
+        counts.update(more_counts)
+        steps += more_steps
     accepted, filtered, clipped, hollow, placed, given = (counts[name] for name in _COUNTS)
     notes = [f"{counted(filtered, 'row')} did not meet --where"] if filtered else []
     if clipped:
         notes.append(f"{clipped:,} of the rows reached outside the domain")
     if hollow and not (args.prorate and args.spread):
         notes.append(f"{hollow:,} of the rows added nothing, as LO equals HI; LO..=HI includes HI")
-    notes += [*_rounding(args, empty, placed, given), *more, *_lookalike_keys(draft, names)]
+    notes += [*_rounding(args, empty, placed, given), *_inflated_peaks(args, empty, steps), *more]
+    sketches, keys = _written(draft, names)
+    notes += [] if args.quiet else _lookalike_keys(keys)
     if passed := [word.partition("=")[0] for word in args.beam_flags if word.startswith("--")]:
         notes.append(f"passed to Beam: {' '.join(passed)}")
     if args.rejects is not None:
@@ -97,7 +140,7 @@ def finish(args: argparse.Namespace, draft: Draft, empty: Sketch, more: Sequence
             raise SketchError(f"all {rejected:,} rows are bad: {args.rejects} says why")
     if filtered and not accepted:
         raise SketchError(f"no row meets the conditions, of {filtered:,}")
-    if not (sketches := sum(name.endswith(SUFFIX) for name in names)):
+    if not sketches:
         raise SketchError("there are no rows, so the family would have no member")
     if args.quiet:
         return notes[-1:] if args.rejects is not None and rejected else []
@@ -107,7 +150,7 @@ def finish(args: argparse.Namespace, draft: Draft, empty: Sketch, more: Sequence
 
 
 def _rounding(args: argparse.Namespace, empty: Sketch, placed: float, given: float) -> list[str]:
-    """Intervals do not show what rounding to cells did, so the summary must."""
+    """A line on how much rounding to cells changed sums, which no answer's interval shows."""
     if not given or abs(placed / given - 1) <= NOTABLE_ROUNDING:
         return []
     if placed < given:
@@ -122,11 +165,37 @@ def _rounding(args: argparse.Namespace, empty: Sketch, placed: float, given: flo
     return [f"rounding ends outward to whole cells added {placed / given - 1:,.1%} to sums{advice}"]
 
 
-def _lookalike_keys(draft: Draft, names: Sequence[str]) -> list[str]:
-    """Keys stay as typed, so a stray space makes a second sketch. That deserves a word."""
-    members = filter(None, (Member.from_file_name(name, draft.read) for name in names))
+def _inflated_peaks(
+    args: argparse.Namespace, empty: Sketch, steps: Sequence[tuple[str, int]]
+) -> Iterator[str]:
+    """A line for each axis whose times were rounded, however little that added to sums."""
+    for name, axis in empty.domain.items():
+        needed = [step for axis_name, step in steps if axis_name == name]
+        if needed and isinstance(axis, TimeAxis) and not args.spread:
+            step = length_text(min(needed) * MICROSECOND)
+            flag = f"--step {step}" if empty.domain.ndim == 1 else f"--step {name}={step}"
+            yield (
+                f"peaks may read high, since rows that only share a cell of "
+                f"{length_text(axis.step)} count as overlapping: {flag} avoids that"
+                + ", in place of --like"
+                * bool(args.like)
+            )
+
+
+def _written(draft: Draft, names: Sequence[str]) -> tuple[int, Iterator[str]]:
+    """How many sketches the draft holds, and their keys."""
+    if paths := [files.join(draft.folder, name) for name in names if parse_file_name(name)]:
+        table = Table(paths)
+        return table.count(), table.key_texts()
+    members = (Member.from_file_name(name, draft.read) for name in names)
+    keys = (member.key for member in members if member is not None and member.key is not None)
+    return sum(name.endswith(SUFFIX) for name in names), keys
+
+
+def _lookalike_keys(keys: Iterable[str]) -> list[str]:
+    """A warning if two keys differ only in capitals, outer spaces or Unicode form."""
     seen: dict[str, str] = {}
-    for key in (member.key for member in members if member.key is not None):
+    for key in keys:
         plain = unicodedata.normalize("NFKC", key).casefold().strip()
         if (other := seen.setdefault(plain, key)) != key:
             return [f"keys that look alike are kept apart, such as {other!r} and {key!r}"]

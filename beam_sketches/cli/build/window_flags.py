@@ -15,7 +15,8 @@ from beam_sketches.model.time.calendar import MICROSECOND
 from beam_sketches.model.time.lengths import length_text
 from beam_sketches.model.time.periods import find_zone
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.storage.families import Member, key_text, time_bounds
+from beam_sketches.storage.families import Member, time_bounds
+from beam_sketches.storage.table_keys import WindowedKey, text_of
 from beam_sketches.transforms.local_days import LocalDays
 from beam_sketches.transforms.windowing.windows import positive_duration
 
@@ -44,16 +45,21 @@ class Windows:
 
     @property
     def in_key(self) -> bool:
-        """Whether a window travels at the key's end, which is quicker than as one of Beam's."""
+        """Whether a window's start is the last part of the key. Beam's own windows are slower."""
         return self.length is not None and self.along is None
 
-    def with_member(self, pair: Any) -> tuple[Member, Sketch]:
-        """A sketch whose window was in its key, under the member that names its file."""
+    def with_windowed_key(self, pair: Any) -> tuple[WindowedKey, Sketch]:
+        """A sketch whose key ends in its window's start, as `WriteSketchTable` takes it."""
         (*texts, start), sketch = pair
-        text = key_text(texts[0] if len(texts) == 1 else tuple(texts)) if texts else None
         if isinstance(self.length, int):
-            return Member(text, (start, start + self.length)), sketch
-        return Member(text, time_bounds(start, start + self.length // MICROSECOND)), sketch
+            return WindowedKey(tuple(texts), (start, start + self.length)), sketch
+        bounds = time_bounds(start, start + self.length // MICROSECOND)
+        return WindowedKey(tuple(texts), bounds), sketch
+
+    def with_member(self, pair: Any) -> tuple[Member, Sketch]:
+        """The same, as `WriteSketches` takes it."""
+        (texts, bounds), sketch = self.with_windowed_key(pair)
+        return Member(text_of(texts) if texts else None, bounds), sketch
 
     def window_fn(self, template: Sketch) -> WindowFn | None:
         """The windows that an axis follows, if one does. Days are those of its zone."""
@@ -79,7 +85,7 @@ class Windows:
         return like.empty_copy(Domain(**axes))
 
     def notes(self, zone: str | None) -> list[str]:
-        """A word for someone who may expect windows to begin by their own clock."""
+        """A warning, if windows begin at round times in UTC but not in the user's zone."""
         if zone is None or not isinstance(self.length, timedelta):
             return []
         clock = find_zone(zone)

@@ -10,7 +10,6 @@ import numpy as np
 
 from beam_sketches.cli.flags.arguments import UsageError
 from beam_sketches.cli.flags.spans import Span, parse_span, parse_value
-from beam_sketches.cli.query.asked_boxes import NOTABLE_ROUNDING as NOTABLE_ROUNDING
 from beam_sketches.cli.query.asked_boxes import AskedBoxes
 from beam_sketches.errors import InvalidEvent
 from beam_sketches.model.axes import Axis, CategoryAxis, TimeAxis

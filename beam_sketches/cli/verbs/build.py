@@ -12,18 +12,22 @@ from beam_sketches.cli.build import inputs, runner, sketch_flags, summary, windo
 from beam_sketches.cli.build.beam_patches import beam_flags
 from beam_sketches.cli.flags.arguments import Parser
 from beam_sketches.cli.output import printable
-from beam_sketches.cli.progress import showing_progress
+from beam_sketches.cli.progress import Reporter, showing_progress
 from beam_sketches.cli.wording import zone_name
 from beam_sketches.model.parameters import whole_number
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage.drafts import replacing
 from beam_sketches.transforms.build.build_sketch import BuildSketch
 from beam_sketches.transforms.io.sketch_files import WriteSketches
+from beam_sketches.transforms.io.sketch_tables import WriteSketchTable
 
 
 def add_arguments(parser: Parser) -> None:
     parser.epilog = "Beam's own flags, such as --runner, go to Beam, and so does all after --."
     selection.add_output_path(parser)
+    parser.add_argument(
+        "--table", action="store_true", help="write Parquet, with a row for each key and window"
+    )
     inputs.add_input_flags(parser)
     window_flags.add_window_flags(parser)
     sketch_flags.add_template_flags(parser)
@@ -34,7 +38,7 @@ def add_arguments(parser: Parser) -> None:
 
 
 def parse(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
-    """Beam's flags are told from ours by name, so that a mistyped one is an error."""
+    """Pass to Beam only the flags that it knows, so that a mistyped flag is an error."""
     ours, beams = runner.split_off_beam_flags(argv, parser.flags)
     args = parser.parse(ours, beam_flags())
     args.beam_flags = beams
@@ -52,7 +56,9 @@ def run(args: argparse.Namespace) -> None:
     rounding = not (args.quiet or args.prorate)
     with inputs.open_inputs(args) as found:
         summary.check_rejects_path(args, found.sources)
-        with replacing(args.output, family=bool(found.keyed or windows.length)) as draft:
+        family = bool(found.keyed or windows.length or args.table)
+        with replacing(args.output, family=family) as draft:
+            write = _writer(found, windows, draft.folder, args.table)
             if like is not None:
                 empty = windows.fitted(like, args.timezone)
             else:
@@ -75,8 +81,8 @@ def run(args: argparse.Namespace) -> None:
                 if args.rejects:
                     boxes, rejected = boxes
                     summary.keep_rejects(rejected, draft)
-                sketches = _sketched(boxes, empty, windows, found.keyed, args.clip)
-                sketches | WriteSketches(f"{draft.folder}/")
+                keyed = found.keyed or windows.in_key
+                _sketched(boxes, empty, windows, keyed, args.clip, report) | write
             notes = (
                 [] if args.quiet else [*found.notes(empty.domain), *windows.notes(args.timezone)]
             )
@@ -86,8 +92,27 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _sketched(
-    boxes: beam.PCollection, empty: Sketch, windows: window_flags.Windows, keyed: bool, clip: bool
+    boxes: beam.PCollection,
+    empty: Sketch,
+    windows: window_flags.Windows,
+    keyed: bool,
+    clip: bool,
+    report: Reporter,
 ) -> beam.PCollection:
-    build = BuildSketch.PerKey if keyed or windows.in_key else BuildSketch.Globally
+    # With many keys, most of the work comes after the last row has been read.
+    if keyed:
+        boxes |= "ShowGrouped" >> beam.ParDo(summary.ShowProgressFn(report, "grouped", True))
+    build = BuildSketch.PerKey if keyed else BuildSketch.Globally
     sketches = boxes | build(empty, clip=clip, window=windows.window_fn(empty), along=windows.along)
-    return sketches | beam.Map(windows.with_member) if windows.in_key else sketches
+    return sketches | "ShowSketches" >> beam.ParDo(summary.ShowProgressFn(report, "sketches"))
+
+
+def _writer(
+    found: inputs.Inputs, windows: window_flags.Windows, folder: str, table: bool
+) -> beam.PTransform:
+    write: beam.PTransform = WriteSketches(f"{folder}/")
+    if table:
+        write = WriteSketchTable(folder, keys=found.key_types() or None)
+    if not windows.in_key:
+        return write
+    return beam.Map(windows.with_windowed_key if table else windows.with_member) | write

@@ -5,6 +5,7 @@ import functools
 import json
 import uuid
 from collections.abc import Generator, Iterator, Mapping, Sequence
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,19 @@ def _leaves(fields: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[st
             yield (*above, field.name), kind
 
 
+def _key_type(kind: Any) -> type:
+    """The Python type that holds every value of an Arrow type, or else str."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    tests = {
+        int: pa.types.is_integer(kind) and kind != pa.uint64(),
+        float: pa.types.is_floating(kind),
+        bool: pa.types.is_boolean(kind),
+        date: pa.types.is_date(kind),
+        datetime: pa.types.is_timestamp(kind) and kind.unit != "ns",
+    }
+    return next((found for found, fits in tests.items() if fits), str)
+
+
 class ParquetTable(Table):
     """Read by row groups, and only the wanted columns."""
 
@@ -48,6 +62,7 @@ class ParquetTable(Table):
         self.found = stored = [".".join(path) for path in self._paths]
         floats = (".".join(path) for path, kind in leaves if pa.types.is_floating(kind))
         self.declared = dict.fromkeys(floats, "float")
+        self.key_types = {".".join(path): _key_type(kind) for path, kind in leaves}
         self._geometry, box = self._find_geometry(schema)
         if not set(box) <= set(stored) and self._geometry in schema.names:
             box = geometry.BOX_COLUMNS

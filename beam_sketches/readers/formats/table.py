@@ -69,6 +69,7 @@ class Table(ABC):
         found: The names of all the columns that it stores.
         aliases: Further names for some of them, which count where no column has that name.
         declared: The type of axis that the file itself gives some of them.
+        key_types: The Python type that the file itself gives some of them, as keys.
         decimal: The decimal mark that the format fixes or suggests.
         default_axes: The columns (name, lo, hi, inclusive) that the format gives a meaning.
         default_key: The column that the format means as a key.
@@ -82,6 +83,7 @@ class Table(ABC):
     found: Sequence[str]
     aliases: Mapping[str, str] = {}
     declared: Mapping[str, str] = {}
+    key_types: Mapping[str, type] = {}
     _from_one: Collection[str] = ()
 
     def __init__(self, source: Source, options: ReadOptions) -> None:

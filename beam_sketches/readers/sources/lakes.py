@@ -76,21 +76,7 @@ def _json_lines(folder: str, name: str) -> list[Any]:
 def _beneath(root: str) -> list[str]:
     """Every file's path within a folder, hidden ones too."""
     return [
-        path[len(root) + 1 :].replace("\\", "/") for path in files_beneath(root, lambda _: True)
-    ]
-
-
-def files_beneath(folder: str, wanted: Callable[[str], bool]) -> list[str]:
-    """The files at any depth in a folder, but for files and folders whose names are unwanted."""
-    if files.is_url(folder):
-        start = len(folder.removesuffix("/")) + 1
-        found = files.find(files.join(folder, "**"))
-        return [path for path in found if all(n and wanted(n) for n in path[start:].split("/"))]
-    paths = (files.join(folder, name) for name in files.list_folder(folder) or () if wanted(name))
-    return [
-        file
-        for path in paths
-        for file in ([path] if files.list_folder(path) is None else files_beneath(path, wanted))
+        path[len(root) + 1 :].replace("\\", "/") for path in files.beneath(root, lambda _: True)
     ]
 
 

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 
 from beam_sketches.errors import SketchError
-from beam_sketches.readers.sources.lakes import Lake, files_beneath, lake_at
+from beam_sketches.readers.sources.lakes import Lake, lake_at
 from beam_sketches.readers.sources.streams import Source
 from beam_sketches.storage import files
 
@@ -71,7 +71,7 @@ class _Finder:
 
     def _folder(self, folder: str) -> list[Source]:
         sources, whole = [], _full(folder)
-        for path in files_beneath(folder, _is_data):
+        for path in files.beneath(folder, _is_data):
             source = Source(_full(path), path)
             if (lake := self._lake_of(source)) is None:
                 sources.append(source)
