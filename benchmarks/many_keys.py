@@ -51,8 +51,8 @@ def job(file):
         COPY (SELECT customer, moment, sum(change)::INTEGER AS change
               FROM (SELECT customer, start AS moment, 1 AS change FROM '{file}'
                     UNION ALL SELECT customer, "end", -1 FROM '{file}')
-              GROUP BY ALL HAVING sum(change) <> 0 ORDER BY customer, moment)
-        TO '{out}.parquet' (COMPRESSION zstd)''')
+              GROUP BY ALL HAVING sum(change) <> 0)
+        TO '{out}.parquet' ''')
 """
 
 
@@ -91,9 +91,10 @@ def commands(folder: Path, scale: float = 1) -> Table:
         "Building a sketch for each customer",
         """A month of calls in Parquet, with times in seconds. The command is `build --axis
         start..end --step 1s --key customer --table`, which also finds the bounds. DuckDB sums +1 at
-        each start and -1 at each end by customer and time, and writes those changes sorted to
-        Parquet. Times are CPU, of one run. The job leaves out start-up, which is the imports and
-        a first job on 100 rows. The whole process includes it.""",
+        each start and -1 at each end by customer and time, and writes those changes to Parquet
+        unsorted, which is its quickest way. Times are CPU, of one run. The job leaves out start-up,
+        which is the imports and a first job on 100 rows. The whole process includes it. Skewed
+        customers follow Zipf's law, and by day is `--window 1d --along start`.""",
         ["Calls", "Customers", "Job", "DuckDB's", "Ratio", "Whole process", "DuckDB's", "Ratio",
          "Memory", "DuckDB's"],
     )  # fmt: skip
@@ -172,9 +173,13 @@ def pipelines(keys: int = KEYS) -> Table:
         batches = events.to_batches(max_chunksize=keys)
         name = f"Arrow batches of {keys:,} rows"
         add(each, name, batches, sums, lambda: bs.BuildSketch.PerKey(template, columns=columns))
-    numbers, boxes = (list(map(TimestampedValue, pairs, start)) for pairs in (numbers, boxes))
+    # The local runner takes about a millisecond for each key and window, so this has fewer.
+    few = [row for row in range(len(start)) if row % keys < keys // 10]
+    numbers, boxes = (
+        [TimestampedValue(pairs[row], start[row]) for row in few] for pairs in (numbers, boxes)
+    )
     sums = pipeline_seconds(numbers, lambda: in_thirds(beam.CombinePerKey(sum)))
-    name = "`(key, Box)` in windows of ten days"
+    name = f"`(key, Box)` of {keys // 10:,} keys, in windows of ten days"
     add(each, name, boxes, sums, lambda: in_thirds(bs.BuildSketch.PerKey(numbered)))
     return table
 

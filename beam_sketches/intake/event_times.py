@@ -26,7 +26,10 @@ class TimedBoxes(Boxes):
     micros: NDArray[np.int64] = field(kw_only=True)
 
     def has_own_stamp(self, stamp: int) -> bool:
-        """Whether the element's timestamp is still the one it was given, to a runner's 1 ms."""
+        """Whether `stamp` is still the batch's first or last time, to within a millisecond.
+
+        If not, a later step has given the element a new time, which then holds for all its rows.
+        """
         if not len(self.micros):
             return False
         return min(abs(stamp - int(end)) for end in (self.micros.min(), self.micros.max())) < 1000
@@ -37,7 +40,7 @@ TimedBoxes.__module__ = "beam_sketches.transforms.timed_boxes"
 
 
 def read_event_times(column: Column) -> Reading:
-    """Read microseconds since 1970. Each row is a time or a number of seconds, by itself."""
+    """Read microseconds since 1970. A column may mix times with numbers of seconds."""
     types = set(map(type, column)) if column.dtype == object else {column.dtype.type}
     numeric = {kind for kind in types if issubclass(kind, numbers.Real | Decimal)}
     if len(numeric) in (0, len(types)):

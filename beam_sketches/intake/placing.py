@@ -37,8 +37,8 @@ from beam_sketches.model.batches import join_boxes
 from beam_sketches.model.boxes import Box, Boxes, CellBoxes
 from beam_sketches.model.columns import (
     Columns,
+    RecordReader,
     is_table,
-    plain_box,
     read_column,
     read_keys,
     records_to_table,
@@ -95,6 +95,10 @@ class Intake:
     @functools.cached_property
     def _first_column(self) -> str | None:
         return None if self.columns is None else self.columns.names[0]
+
+    @functools.cached_property
+    def _records(self) -> RecordReader | None:
+        return None if self.columns is None else RecordReader(self.columns)
 
     def snapshot(self, event: Any) -> Any:
         """A single event in a form that is safe to keep for later, or None for a batch."""
@@ -197,11 +201,11 @@ class Intake:
 
     def _place_lone(self, key: Key, event: Any, micros: int, window: Any) -> Placed | None:
         """Place one ordinary, good event without arrays, which is quicker. Otherwise None."""
-        columns = self.columns
-        if type(event) is dict and columns is not None and columns.timestamp is None:
+        columns, records, inclusive = self.columns, self._records, False
+        if type(event) is dict and columns and records and columns.timestamp is None:
             if columns.key is not None and type(key := event.get(columns.key)) not in (str, int):
                 return None
-            event = plain_box(columns, event)
+            event, inclusive = records.box(event) if records.is_exact else None, records.inclusive
         elif self._splits():
             return None
         if type(event) is not Box or self.along is not None:
@@ -209,7 +213,7 @@ class Intake:
         lo, hi, weight = event
         if type(weight) not in (int, float) or not 0 < weight <= MAX_WEIGHT:
             return None
-        cells = place_one(self.domain, lo, hi, clip=False)
+        cells = place_one(self.domain, lo, hi, clip=False, inclusive=inclusive)
         if cells is None or self._key_fault(key := plain_key(key)):
             return None
         return lone_event(CellBoxes.of_one(*cells, weight), key, micros, window, accepted=1)

@@ -1,4 +1,4 @@
-"""Finds what is wrong with one event, for a function that cannot wait for more to come."""
+"""Finds what is wrong with one event, for a function that is given one at a time."""
 
 from typing import Any
 
@@ -6,30 +6,22 @@ from beam_sketches.errors import IncompatibleSketches
 from beam_sketches.intake.outcomes import Refusal, Rejected, Singles
 from beam_sketches.intake.placing import Intake
 from beam_sketches.model.boxes import Box
-from beam_sketches.model.columns import Columns
+from beam_sketches.model.columns import Columns, RecordReader
 from beam_sketches.model.placement import MAX_WEIGHT, place_one
 from beam_sketches.sketches.base import Sketch
 
 
 class EventCheck:
-    """`Intake`'s verdict on one event. Most good events are spared its arrays."""
+    """Tells whether `Intake` would accept one event, quickly for ordinary good ones."""
 
     def __init__(self, template: Sketch, columns: Columns | None, clip: bool) -> None:
         self._template, self._clip = template, clip
         self._intake = Intake.of(template, columns, clip)
         self._least_weight = -MAX_WEIGHT if template.takes_deletions else 0
-        self._lows: list[str] = []
-        if columns is not None:
-            self._lows = [columns.lo] if isinstance(columns.lo, str) else list(columns.lo)
-            highs = [columns.hi] if isinstance(columns.hi, str) else columns.hi or self._lows
-            self._highs = [hi or lo for lo, hi in zip(self._lows, highs, strict=True)]
-            self._weight = columns.weight
-            # A box that fits with all its ends covered also fits with only some.
-            points = any(map(str.__eq__, self._lows, self._highs))
-            self._inclusive = points or columns.inclusive is not False
+        self._records = None if columns is None else RecordReader(columns)
 
     def fault(self, event: Any) -> Rejected | None:
-        """Why the event is bad, or None. A batch is as bad as its first bad row."""
+        """Why the event is bad, or None. For a batch, it is the first bad row's fault."""
         if self.is_plainly_good(event):
             return None
         if isinstance(event, Sketch):
@@ -46,20 +38,14 @@ class EventCheck:
         return next((each.letter for each in outcomes if isinstance(each, Refusal)), None)
 
     def is_plainly_good(self, event: Any) -> bool:
-        """True only for an event that `Intake` accepts. False says nothing."""
-        weight: Any
-        if type(event) is Box:
-            (lo, hi, weight), inclusive = event, False
-        elif type(event) is dict and self._lows:
-            lo, hi = list(map(event.get, self._lows)), list(map(event.get, self._highs))
-            if any(end is None for end in hi):
-                return False
-            if len(lo) == 1:
-                (lo,), (hi,) = lo, hi
-            weight = 1 if self._weight is None else event.get(self._weight)
-            inclusive = self._inclusive
-        else:
+        """A quick test that most good events pass, and no bad one. Others need the full check."""
+        inclusive = False
+        if type(event) is dict and self._records is not None:
+            # A box that fits with all its ends covered also fits with only some.
+            event, inclusive = self._records.box(event), self._records.inclusive
+        if type(event) is not Box:
             return False
+        lo, hi, weight = event
         if type(weight) not in (int, float) or not self._least_weight <= weight <= MAX_WEIGHT:
             return False
         domain = self._template.domain

@@ -95,8 +95,8 @@ class Columns:
             data = records_to_table(data, self.names)
         elif not is_table(data, self):
             data = records_to_table([data], self.names)
-        lows = _several(self.lo)
-        highs = [hi or lo for lo, hi in zip(lows, _several(self.hi) or lows, strict=True)]
+        ends = axis_ends(self)
+        lows, highs = [lo for lo, _, _ in ends], [hi or lo for lo, hi, _ in ends]
         read = {name: read_column(data, name) for name in dict.fromkeys((*lows, *highs))}
         lo = stack_columns([read[name] for name in lows])
         weight = 1 if self.weight is None else read_column(data, self.weight)
@@ -109,22 +109,36 @@ class Columns:
         return Boxes(lo, hi, weight, inclusive=inclusive, spread=self.spread, prorate=self.prorate)
 
 
-def plain_box(columns: Columns, record: dict[str, Any]) -> Box | None:
-    """A record's event, if it has every field and a Box can say all that `columns` means."""
-    lows, highs = _several(columns.lo), _several(columns.hi)
-    if columns.inclusive is not False or columns.spread or columns.prorate:
-        return None
-    if any(hi in (None, lo) for lo, hi in zip(lows, highs, strict=False)):
-        return None
-    try:
-        ends = [tuple(record[name] for name in names) for names in (lows, highs) if names]
-        weight = 1 if columns.weight is None else record[columns.weight]
-    except KeyError:
-        return None
-    corners = [end if len(lows) > 1 else end[0] for end in ends]
-    if highs and corners[1] is None:  # A missing end, which a Box would take for a single cell.
-        return None
-    return Box(corners[0], corners[1] if highs else None, weight)
+def axis_ends(columns: Columns) -> list[tuple[str, str | None, bool]]:
+    """For each axis: its column of lower ends, that of upper ends if any, and its `inclusive`."""
+    lows = _several(columns.lo)
+    flags = np.full(len(lows), columns.inclusive).tolist()
+    return list(zip(lows, _several(columns.hi) or [None] * len(lows), flags, strict=True))
+
+
+class RecordReader:
+    """Reads the event of one dict without arrays, which cost far more than one event does.
+
+    Attributes:
+        inclusive: Whether the upper end is covered on any axis. A single cell's is.
+        is_exact: Whether a Box and that one flag say all that the columns mean.
+    """
+
+    def __init__(self, columns: Columns) -> None:
+        ends = axis_ends(columns)
+        self._lows, self._highs = [lo for lo, _, _ in ends], [hi or lo for lo, hi, _ in ends]
+        self._weight = columns.weight
+        covered = {inclusive or hi in (None, lo) for lo, hi, inclusive in ends}
+        self.inclusive = True in covered
+        self.is_exact = len(covered) == 1 and not (columns.spread or columns.prorate)
+
+    def box(self, record: dict[str, Any]) -> Box | None:
+        """The record's event, unchecked. None if it lacks an upper end."""
+        lo, hi = tuple(map(record.get, self._lows)), tuple(map(record.get, self._highs))
+        if any(end is None for end in hi):
+            return None
+        weight: Any = 1 if self._weight is None else record.get(self._weight)
+        return Box(lo, hi, weight) if len(lo) > 1 else Box(lo[0], hi[0], weight)
 
 
 def _several(names: Any) -> tuple[Any, ...]:

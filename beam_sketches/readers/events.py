@@ -45,13 +45,23 @@ class Batch(NamedTuple):
         """How many further rows the conditions passed over."""
         return self.source.filtered
 
-    def rounding(self) -> tuple[float, float]:
-        """The boxes' mass on whole cells, and as given. Zeros where no end is ever rounded."""
+    def rounding(self, steps_needed: bool) -> tuple[float, float]:
+        """The boxes' mass on whole cells, and as given. Zeros where no end is ever rounded.
+
+        `steps_needed` says whether the method of that name found any.
+        """
         sides = zip(self.domain.axes, self.source.lo, self.source.hi, strict=True)
         if not any(
             isinstance(axis, FloatAxis | TimeAxis) and lo is not hi for axis, lo, hi in sides
         ):
             return 0.0, 0.0
+        boxes, (axis, *others) = self.boxes, self.domain.axes
+        plain = not (others or boxes.spread or any(boxes.inclusive))
+        if plain and isinstance(axis, TimeAxis) and not steps_needed:
+            # Nothing was rounded, so the rows need not be placed to find their mass.
+            cells = (boxes.hi - boxes.lo).view(np.int64) / (axis.step // MICROSECOND)
+            mass = float((np.abs(boxes.weight) * cells).sum())
+            return mass, mass
         return Placement(self.domain, self.boxes, clip=True).rounding()
 
     def steps_needed(self) -> dict[str, int]:
@@ -122,7 +132,7 @@ def read_batches(
 
 
 def _ahead(batches: Iterator[Batch], count: int) -> Iterator[Batch]:
-    """Read and check on another thread, which leaves the caller's to the sketch."""
+    """Make up to `count` batches ahead on another thread, while the caller sketches."""
     with ThreadPoolExecutor(1) as pool:
         waiting = deque(pool.submit(next, batches, None) for _ in range(count))
         while (batch := waiting.popleft().result()) is not None:
@@ -179,7 +189,7 @@ def _reject_long(rows: Rows, domain: Domain, name: str, longest: timedelta) -> N
 
 
 def _plainly_inside(axis: Axis, lo: Column, hi: Column, inclusive: bool) -> bool:
-    """A check much cheaper than placing the boxes, which the sketch does again anyway."""
+    """A quick test that every box is good on this axis. If it fails, they are placed to see."""
     if not isinstance(axis, IntAxis | FloatAxis | TimeAxis) or not len(lo):
         return True
     if lo.dtype != hi.dtype:

@@ -42,7 +42,10 @@ class Condition(NamedTuple):
     def test(
         self, array: Any, read: Callable[[Kind], Reading], options: ReadOptions
     ) -> tuple[Mask, Sequence[tuple[Mask, str]]]:
-        """Which rows pass, and the faults of those that pass only for being unreadable."""
+        """Which rows pass, and the faults of any that cannot be compared.
+
+        Those count as passing, so that they are reported as bad rows rather than skipped.
+        """
         passes = np.zeros(len(array), bool)
         for value in self.values:
             if (stretch := _stretch(value, options, self.orders)) is None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from beam_sketches.errors import SketchError
 from beam_sketches.model.axes import Axis, CategoryAxis, FloatAxis, IntAxis, TimeAxis
-from beam_sketches.model.columns import Columns
+from beam_sketches.model.columns import Columns, axis_ends
 from beam_sketches.model.coordinates import INT_LIMIT
 from beam_sketches.model.domain import Domain
 from beam_sketches.readers.options import Ambiguous, Kind, ReadOptions
@@ -78,7 +78,7 @@ class AxisColumns(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """`labels` are read as text, such as keys. `stamp` is a column that decides windows."""
+    """The columns to read. `labels` are key columns, and `stamp` is the one that sets windows."""
 
     axes: tuple[AxisColumns, ...]
     weight: str | None = None
@@ -95,7 +95,8 @@ class Layout:
             length = "duration" if kind == "time" else kind
             uses += [(axis.lo, kind), (axis.hi, kind), (axis.duration, length)]
         uses += [(self.weight, "weight"), self.stamp or (None, "time")]
-        uses += [(name, "label") for name in (*self.labels, *(test.column for test in self.where))]
+        uses += [(name, "key") for name in self.labels]
+        uses += [(test.column, "label") for test in self.where]
         return [(name, kind) for name, kind in uses if name is not None]
 
     @property
@@ -134,16 +135,12 @@ def layout_of(
     """The layout of `Columns`, with durations and wrapping by axis name."""
     if unknown := {*durations, *wrap} - set(domain):
         raise SketchError(f"the domain has the axes {list(domain)}, not {sorted(unknown)}")
-    lows = [columns.lo] if isinstance(columns.lo, str) else columns.lo
-    highs = [columns.hi] * len(lows) if isinstance(columns.hi, str | None) else columns.hi
-    flags = columns.inclusive
-    inclusive = flags if isinstance(flags, Sequence) else [flags] * len(lows)
     axes = []
-    for name, lo, hi, covers in zip(domain, lows, highs, inclusive, strict=True):
+    for name, (lo, hi, inclusive) in zip(domain, axis_ends(columns), strict=True):
         if name in durations and hi is not None:
             raise SketchError(f"axis {name!r} has both a hi column and a duration")
         hi = None if hi == lo else hi
-        axes.append(AxisColumns(name, lo, hi, durations.get(name), bool(covers), name in wrap))
+        axes.append(AxisColumns(name, lo, hi, durations.get(name), inclusive, name in wrap))
     keys = (columns.key,) if isinstance(columns.key, str) else tuple(columns.key or ())
     stamp: tuple[str, Kind] | None = (columns.timestamp, "time") if columns.timestamp else None
     return Layout(tuple(axes), columns.weight, columns.spread, keys, stamp, columns.prorate)

@@ -15,7 +15,7 @@ _IGNORED = "[\\s_\\-.#\ufeff\u200b]"
 
 @functools.lru_cache(2**12)
 def simplify(name: str) -> str:
-    """What is left of a name when compared: 'Lon Min', 'lon_min' and '#lonMin' are alike."""
+    """A name without case or punctuation, so that 'Lon Min', 'lon_min' and '#lonMin' match."""
     return re.sub(_IGNORED, "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -33,12 +33,12 @@ def _places(name: str, found: Iterable[str]) -> list[int]:
 
 
 def has_column(name: str, found: Iterable[str]) -> bool:
-    """Whether some column answers to `name`."""
+    """Whether some column matches `name`, exactly or once both are simplified."""
     return bool(_places(name, found))
 
 
 def find_name(name: str, found: Iterable[str]) -> str | None:
-    """The first of some names that answers to `name`."""
+    """The first of some names that matches `name`."""
     names = list(found)
     return next((names[place] for place in _places(name, names)), None)
 

@@ -1,4 +1,4 @@
-"""What a file cannot say about itself, and the errors of reading one."""
+"""The options for reading files, and the errors that reading can give."""
 
 import codecs
 import re
@@ -11,8 +11,11 @@ from beam_sketches.errors import InvalidEvent, SketchError
 from beam_sketches.model.time.lengths import NANOS_IN
 from beam_sketches.model.time.periods import find_zone
 
-Kind = Literal["int", "float", "number", "weight", "time", "duration", "label"]
-"""A `number` column becomes integers if all of it is whole, and floats if not."""
+Kind = Literal["int", "float", "number", "weight", "time", "duration", "label", "key"]
+"""How a column is read. A `number` column becomes integers if all of it is whole, else floats.
+
+A `label` is text. So is a `key`, but it is only grouped by, so it may stay an Arrow dictionary.
+"""
 
 CHOICES = {
     "format": ("csv", "tsv", "jsonl", "parquet", "geojson", "bed", "gff"),
@@ -24,7 +27,7 @@ CHOICES = {
     "duration_unit": tuple(NANOS_IN),
 }
 POINT_UNLESS_SHOWN = ".?"
-"""The decimal mark of a file that shows none: 1.234 is a fraction, and 1,234 is ambiguous."""
+"""The decimal mark until the rows show one: 1.234 is a fraction, and 1,234 is ambiguous."""
 
 
 def one_of(texts: list[str]) -> str:
@@ -39,7 +42,7 @@ def as_keyword(name: str, *values: object) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read files. None means: as the file shows. See docs/files.md."""
+    """How to read files. An option that is None is detected from the file. See docs/files.md."""
 
     format: str | None = None
     encoding: str | None = None
@@ -55,11 +58,11 @@ class ReadOptions:
     epoch: str | None = None
     duration_unit: str | None = None
     read_ahead: int = 0
-    """Blocks to parse on other threads. Only for a lone worker: otherwise Beam owns the cores."""
+    """How many blocks to parse ahead on threads. Zero if other workers need the cores."""
     spell: Callable[..., str] = as_keyword
-    """How a message names an option to this caller."""
+    """Writes an option for a message: as a keyword, or as a flag of the command."""
     unused: frozenset[str] = frozenset()
-    """The options that this caller has and did not give, which alone a message may suggest."""
+    """The options that this caller could give but did not. Messages suggest only these."""
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -86,7 +89,7 @@ class ReadOptions:
 
 
 class Ambiguous(Exception):
-    """A value that only an option can settle. It stops the run even where bad rows do not."""
+    """A value with two readings, such as 01/02/2024. It stops even a run that skips bad rows."""
 
 
 class BadRow(NamedTuple):

@@ -32,7 +32,7 @@ _LAST_DAY_NANOS = 1000 * calendar.LAST_DAY
 
 
 class Rows:
-    """A chunk in the user's units. Bad rows are still here, with placeholders.
+    """A chunk's columns as numbers, times or labels. Bad rows stay in them, with dummy values.
 
     Attributes:
         lo: A column an axis. Times are rounded outward to microseconds.
@@ -189,7 +189,7 @@ class Rows:
     def _cross_clock_change(
         self, axis: AxisColumns, lo: Reading, hi: Reading
     ) -> tuple[Reading, Reading]:
-        """A row from 01:50 to 01:10 began before the clocks went back, and ended after."""
+        """Mend rows such as 01:50 to 01:10, which span the moment when the clocks went back."""
         assert axis.hi is not None
         first = self._convert(axis.lo, "time", repeated_hour="earlier").values
         last = self._convert(axis.hi, "time", repeated_hour="later").values
@@ -201,7 +201,7 @@ class Rows:
 
 
 def _encodable(text: str) -> str:
-    """Bytes that were not UTF-8 as escapes, since no sink could write them."""
+    """Replace bytes that were not UTF-8 by escapes, so that a sink can write the text."""
     return text.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
@@ -239,7 +239,9 @@ def read_rows(
     for name, kind in uses:
         wanted[name] = kind if wanted.get(name, kind) == kind else "label"
     ordered = [test.column for test in layout.where if test.orders]
-    numeric = list(dict.fromkeys([name for name, kind in uses if kind != "label"] + ordered))
+    numeric = list(
+        dict.fromkeys([name for name, kind in uses if kind not in ("label", "key")] + ordered)
+    )
     decimal, addresses = conventions.settle_decimal(table, numeric)
     options = dataclasses.replace(table.options, decimal=decimal)
     for chunk in table.chunks(wanted, piece, decimal):

@@ -1,5 +1,6 @@
 import io
 import sys
+import time
 
 import numba
 
@@ -29,3 +30,14 @@ def test_a_terminal_is_told_once_and_only_if_something_is_compiled(monkeypatch):
         fresh_kernel()()
         fresh_kernel()()
     assert terminal.getvalue().count("compiling") == 1
+
+
+def test_each_count_is_added_up_and_shown_as_it_moves(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    with progress.showing_progress("sketching", quiet=False) as report:
+        for count, what in ((1000, "rows"), (2, "sketches"), (500, "rows"), (1, "sketches")):
+            report(count, what)
+        deadline = time.monotonic() + 30
+        while "3 sketches" not in terminal.getvalue() and time.monotonic() < deadline:
+            time.sleep(0.05)
+    assert "sketching: 1,500 rows, 3 sketches, " in terminal.getvalue()

@@ -9,11 +9,8 @@ import grpc
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.util import assert_that, equal_to
-from apache_beam.transforms import trigger
 from apache_beam.transforms.core import Windowing
-from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.transforms.window import FixedWindows, IntervalWindow, TimestampedValue
-from apache_beam.utils.windowed_value import WindowedValue
+from apache_beam.transforms.window import FixedWindows, TimestampedValue
 
 from beam_sketches.cli.build import beam_patches
 from beam_sketches.transforms import beam_internals
@@ -94,34 +91,3 @@ def test_the_local_runners_servers_listen_on_loopback_only():
     finally:
         server.close()
     assert grpc.server is unpatched
-
-
-def test_closing_a_window_compares_it_with_few_others(monkeypatch):
-    compared, equal = [], IntervalWindow.__eq__
-    monkeypatch.setattr(IntervalWindow, "__eq__", lambda a, b: compared.append(a) or equal(a, b))
-    hours = [WindowedValue(hour, hour, [IntervalWindow(hour, hour + 1)]) for hour in range(400)]
-
-    def grouped():
-        driver = trigger.create_trigger_driver(Windowing(FixedWindows(1)), is_batch=True)
-        compared.clear()
-        return sorted(list(pane.value[1]) for pane in driver.process_entire_key("key", hours))
-
-    expected = grouped()
-    with beam_patches.hashed_windows():
-        assert grouped() == expected == [[hour] for hour in range(400)]
-        assert len(compared) < 40 * len(hours)
-
-
-def test_hashed_windows_follow_a_timers_window_through_merges():
-    raw = trigger.InMemoryUnmergedState()
-    first, second, both = IntervalWindow(0, 5), IntervalWindow(3, 8), IntervalWindow(0, 8)
-    for window in (first, second):
-        trigger.MergeableStateAdapter(raw).set_timer(window, "", TimeDomain.WATERMARK, window.end)
-    ids = list(raw.timers)
-    with beam_patches.hashed_windows():
-        state = trigger.MergeableStateAdapter(raw)
-        assert list(map(state.get_window, ids)) == [first, second]
-        state.merge([first, second], both)
-        assert list(map(state.get_window, ids)) == [both, both]
-        with pytest.raises(ValueError, match="No window"):
-            state.get_window(max(ids) + 1)

@@ -58,7 +58,8 @@ _PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 def type_of(axis: str, texts: Sequence[str], options: ReadOptions, *, ranged: bool) -> str:
     """The type that most values look like, so that a few bad rows change nothing.
 
-    Hashed labels answer no range, so nothing becomes one merely for being unreadable.
+    A category axis cannot answer range queries. So values that look like times, numbers or
+    addresses but cannot be read are refused, rather than taken for categories.
     """
     voters = texts[:: len(texts) // _VOTERS + 1]
     present = [text for text in voters if text.strip().lower() not in MISSING] or [
@@ -120,13 +121,13 @@ def has_fraction(texts: Iterable[str], decimal: str | None) -> bool:
 
 
 def are_degrees(names: Sequence[str], texts: Sequence[str]) -> bool:
-    """Whether columns are named as a map's, and written as floats: `lon_min` of 10.0."""
+    """Whether columns have names such as `lon_min`, and values written as floats, such as 10.0."""
     named = all(_DEGREES.fullmatch(simplify(name.rpartition(".")[2])) for name in names)
     return named and bool(texts) and all(re.search(r"[.,]0+\s*$", text) for text in texts)
 
 
 def are_packed_dates(texts: Sequence[str]) -> bool:
-    """Whether whole numbers are all written as a warehouse writes days: 20240131."""
+    """Whether all the whole numbers look like dates with no separators, such as 20240131."""
     present = [text.strip() for text in texts if text.strip().lower() not in MISSING]
     return bool(present) and all(map(_PACKED_DATE.fullmatch, present))
 

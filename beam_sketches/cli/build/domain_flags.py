@@ -126,7 +126,7 @@ def _bounds_advice(draft: _AxisDraft, options: ReadOptions) -> str:
 
 
 class _TypeChooser:
-    """Weighs the flags, the file's own types and its first values, in that order."""
+    """Chooses an axis's type: by the flags, else by the file's schema, else by its first values."""
 
     def __init__(
         self,
@@ -189,7 +189,7 @@ class _TypeChooser:
             or axis_types.has_fraction(bounds, ".")
         ):
             return "float"
-        # Through 11.0 means up to a line, where through 11 would add a whole cell.
+        # An inclusive end of 11.0 is a line. On an integer axis it would add a whole cell.
         closed = axis.hi is not None and axis.inclusive
         if closed and (
             self._declared == {"float"} or axis_types.are_degrees(self._ends, self._texts)

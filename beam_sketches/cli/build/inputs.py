@@ -103,7 +103,7 @@ class Inputs:
         self._firsts: dict[AxisColumns, domain_flags.FirstValues | None] = {}
 
     def _first_table(self) -> Table | None:
-        """The first file that has columns, since writers leave parts that have none."""
+        """The first file that has any columns. Some writers leave empty files with none."""
         return next((table for table in self._tables() if table.found), None)
 
     def _tables(self, read_ahead: int = 0) -> Iterator[Table]:
@@ -146,7 +146,7 @@ class Inputs:
         )
 
     def notes(self, domain: Domain) -> Iterator[str]:
-        """A word on each reading of the files that follows the rules, but may not be meant."""
+        """Warnings where the files were read by the rules, but perhaps not as the user meant."""
         args, first = self._args, self._first_table()
         if isinstance(first, BedTable) and first.has("value") and not args.weight:
             yield "each row weighs 1: --weight value would weigh it by its value"

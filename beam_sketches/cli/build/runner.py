@@ -11,7 +11,7 @@ import apache_beam as beam
 from apache_beam.options import pipeline_options
 
 from beam_sketches import errors
-from beam_sketches.cli.build.beam_patches import beam_flag_parser, beam_flags, hashed_windows
+from beam_sketches.cli.build.beam_patches import beam_flag_parser, beam_flags
 from beam_sketches.cli.flags.arguments import UsageError
 from beam_sketches.transforms.beam_internals import LOCAL_RUNNER, loopback_servers
 
@@ -54,19 +54,13 @@ def running(args: argparse.Namespace) -> Iterator[beam.Pipeline]:
     muffled = contextlib.nullcontext() if args.verbose else _muffled_children()
     local = options.view_as(pipeline_options.StandardOptions).runner.endswith("FnApiRunner")
     servers = loopback_servers() if local else contextlib.nullcontext()
-    with (
-        muffled,
-        servers,
-        hashed_windows(),
-        _plain_errors(),
-        beam.Pipeline(options=options) as pipeline,
-    ):
+    with muffled, servers, _plain_errors(), beam.Pipeline(options=options) as pipeline:
         yield pipeline
 
 
 @contextlib.contextmanager
 def _muffled_children() -> Iterator[None]:
-    """Worker processes log to the standard error that they inherit. Ours still gets through."""
+    """Silence the log of worker processes, which inherit standard error, but not our own output."""
     sys.stderr.flush()
     with (
         open(os.dup(2), "w", errors="backslashreplace") as real,
@@ -82,7 +76,7 @@ def _muffled_children() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _plain_errors() -> Iterator[None]:
-    """Take a worker's error out of its wrapping."""
+    """Raise a worker's own error message, without the traceback that the runner adds."""
     try:
         yield
     except Exception as error:

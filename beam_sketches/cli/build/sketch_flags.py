@@ -36,7 +36,7 @@ def _flag(name: str) -> str:
 
 
 def _kind(text: str) -> str:
-    """Also takes a class's name, and hyphens."""
+    """The kind that `--sketch` names, which may also be written with hyphens or as its class."""
     names = {cls.__name__.lower(): kind for kind, cls in sketch_classes().items()}
     return names.get(text.lower(), text.lower().replace("-", "_"))
 
@@ -95,7 +95,7 @@ def template_maker(args: argparse.Namespace) -> Callable[[Domain], Sketch]:
 
 
 def needs_no_bounds(args: argparse.Namespace) -> bool:
-    """Whether empty space costs the chosen kind nothing."""
+    """Whether the chosen kind is as accurate on an unbounded axis as on one that fits the data."""
     return bool(getattr(sketch_classes()[args.sketch or _DEFAULT_KIND], "follows_data", False))
 
 

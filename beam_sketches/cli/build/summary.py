@@ -70,10 +70,11 @@ def count_rows(
     with on_compile(report.compiling):
         for batch in batches:
             rows = batch.accepted, batch.filtered, batch.clipped, batch.count_empty()
-            masses = batch.rounding() if rounding else (0, 0)
+            needed = batch.steps_needed() if rounding else {}
+            masses = batch.rounding(bool(needed)) if rounding else (0, 0)
             for name, count in zip(_COUNTS, (*rows, *masses), strict=True):
                 counts[name] += count
-            steps.update(batch.steps_needed().items() if rounding else ())
+            steps.update(needed.items())
             report(batch.accepted + batch.filtered + len(batch.bad_rows))
             yield batch
     name = f"counts-{uuid.uuid5(uuid.NAMESPACE_URL, ascii(piece)).hex}"

@@ -1,4 +1,4 @@
-"""First looks at the files: for some values of each axis, and for its least and greatest."""
+"""Reads the files before the build, for a sample of each axis's values and for its bounds."""
 
 import contextlib
 from collections.abc import Callable, Generator, Iterable, Sequence

@@ -119,7 +119,7 @@ def first_lines(blocks: Iterable[Block], least_bytes: int) -> bytes:
 
 
 def _with_last_line_end(parts: Iterable[bytes]) -> Iterator[bytes]:
-    """Also drops the end-of-file mark of DOS."""
+    """Make the text end in a line end, and drop any DOS end-of-file mark."""
     held = b""
     for part in parts:
         if held:

@@ -89,7 +89,7 @@ class DelimitedTable(TextTable):
         data = "".join(lines).encode(errors="surrogateescape")
         rows = [(f, r.text) for f, r in self._records(Block(data, 1, len(lines))) if not r.filler]
         longer = [row for row in rows if len(row[0]) == len(self.found) + 1]
-        # A few damaged rows prove nothing, but one that fits the header does.
+        # Most rows must have the extra field, and none may fit the header exactly.
         self._surplus = 2 * len(longer) > len(rows) and len(self.found) not in (
             len(f) for f, _ in rows
         )
@@ -217,8 +217,8 @@ class DelimitedTable(TextTable):
             for name, column in columns.items():
                 if self._padded and column.type == pa.string():
                     columns[name] = pc.ascii_trim(column, " \t")
-            # In any other kind of column a filler is a bad value, and is then looked at closely.
-            if set(kinds.values()) == {"label"} and self._may_hold_filler(columns, places):
+            # A comment or a repeated header fails to convert, unless every column is text.
+            if set(kinds.values()) <= {"label", "key"} and self._may_hold_filler(columns, places):
                 return None
             return Chunk(columns, lambda row: records()[row])
         return None

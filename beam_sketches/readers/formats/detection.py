@@ -60,7 +60,10 @@ def open_table(source: Source, options: ReadOptions, wanted: Sequence[str] = ())
 def with_sparse_fields(
     sources: Sequence[Source], options: ReadOptions, wanted: Sequence[str]
 ) -> Sequence[Source]:
-    """JSON leaves out a field that has no value, so a name is wrong only if no file has it."""
+    """Note in each source the wanted fields that some JSON file has.
+
+    JSON writers leave out a field that has no value, so a name is wrong only if no file has it.
+    """
     unseen = list(wanted)
     for source in sources if len(sources) > 1 else ():
         table = open_table(source, options, unseen)

@@ -27,7 +27,7 @@ _NOT_A_FEATURE = re.compile(r"\s*$|#|>|(?:track|browser) |[A-Za-z*-]+\s*$")
 
 
 def looks_like_gff(head: bytes, named: bool) -> bool:
-    """Whether text is `named` or starts as GFF and GTF. With a header, it is a plain table."""
+    """Whether a file is GFF or GTF, by its name or its first line. One with a header is not."""
     return bool(named or _FIRST_LINE.match(head)) and not _HEADER.match(head)
 
 

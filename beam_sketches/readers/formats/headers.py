@@ -70,7 +70,7 @@ class HeaderSearch(NamedTuple):
         return best
 
     def first_of_width(self, width: int) -> HeaderLine:
-        """For a file with no header: an early line with so many fields, to show the delimiter."""
+        """For a file with no header, find the delimiter from an early line of `width` fields."""
         firsts = itertools.islice(self._candidates(), 40)
         header = min(firsts, key=lambda first: len(first.fields) != width)
         return header._replace(line=0, lines=0)
@@ -94,9 +94,10 @@ def _is_data(field: str) -> bool:
 def may_have_row_names(
     rows: Sequence[tuple[list[str], str]], names: Sequence[str], places: Sequence[int]
 ) -> bool:
-    """Whether rows, each with its text and one field more than there are names, start with it.
+    """For rows with one field more than the header: whether the extra one may be the first.
 
-    Otherwise they end with a stray delimiter. `places` are those of the wanted columns.
+    R writes a row's name there. Otherwise the rows end with a stray delimiter. Each row comes as
+    its fields and its text. `places` are those of the wanted columns.
     """
     if any(fields[-1].strip() or text.endswith('""') for fields, text in rows):
         return True

@@ -34,6 +34,11 @@ def _leaves(fields: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[st
             yield (*above, field.name), kind
 
 
+def _is_text(kind: Any) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return kind in (pa.string(), pa.large_string())
+
+
 def _key_type(kind: Any) -> type:
     """The Python type that holds every value of an Arrow type, or else str."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
@@ -63,6 +68,7 @@ class ParquetTable(Table):
         floats = (".".join(path) for path, kind in leaves if pa.types.is_floating(kind))
         self.declared = dict.fromkeys(floats, "float")
         self.key_types = {".".join(path): _key_type(kind) for path, kind in leaves}
+        self._texts = {field.name for field in schema if _is_text(field.type)}
         self._geometry, box = self._find_geometry(schema)
         if not set(box) <= set(stored) and self._geometry in schema.names:
             box = geometry.BOX_COLUMNS
@@ -84,12 +90,16 @@ class ParquetTable(Table):
         return name, box
 
     @contextlib.contextmanager
-    def _open(self) -> Iterator[Any]:
+    def _open(self, dictionaries: Sequence[str] = ()) -> Iterator[Any]:
         with open_file(self.source.path) as file:
             try:
                 # In nanoseconds, which is Arrow's default, INT96 wraps round after the year 2262.
                 yield pq.ParquetFile(
-                    file, buffer_size=2**20, pre_buffer=False, coerce_int96_timestamp_unit="us"
+                    file,
+                    read_dictionary=list(dictionaries) or None,
+                    buffer_size=2**20,
+                    pre_buffer=False,
+                    coerce_int96_timestamp_unit="us",
                 )
             except (pa.ArrowException, OSError, UnicodeError) as error:
                 raise SketchError(f"{self.source.label}: cannot read Parquet: {error}") from error
@@ -107,37 +117,48 @@ class ParquetTable(Table):
     def _chunks(
         self, kinds: Mapping[str, Kind], piece: Piece | None, decimal: str | None
     ) -> Generator[Chunk, None, None]:
-        return self._read(list(kinds), piece or Piece(0, None, 1), _BATCH_ROWS)
+        keys = [name for name, kind in kinds.items() if kind == "key"]
+        return self._read(list(kinds), piece or Piece(0, None, 1), _BATCH_ROWS, keys)
 
     def _first_chunk(self, names: Sequence[str]) -> Chunk | None:
         with contextlib.closing(self._read(names, Piece(0, None, 1), _SAMPLE_ROWS)) as chunks:
             return next(filter(None, chunks), None)
 
-    def _read(self, names: Sequence[str], piece: Piece, rows: int) -> Generator[Chunk, None, None]:
+    def _read(
+        self, names: Sequence[str], piece: Piece, rows: int, keys: Sequence[str] = ()
+    ) -> Generator[Chunk, None, None]:
         if not self._metadata.num_rows:  # Writers leave such parts, some of them with no columns.
             return
         places, line, count = self.places(names), piece.first_line, len(self._paths)
         wanted = {self.found[at] if at < count else self._geometry: None for at in places.values()}
         shaped = max(places.values()) >= count
-        with self._open() as file:
+        coded = [found for name in keys if (found := self.found[places[name]]) in self._texts]
+        with self._open(coded) as file:
             for group in range(self._metadata.num_row_groups)[piece.start : piece.stop]:
                 for batch in file.iter_batches(rows, [group], list(wanted), use_threads=False):
                     shapes = _storage(batch.column(self._geometry)) if shaped else None
                     boxes = geometry.bounds(shapes, self.source.label) if shaped else {}
                     columns = {
-                        name: self._column(batch, at) if at < count else boxes[self.found[at]]
+                        name: self._column(batch, at, name in keys)
+                        if at < count
+                        else boxes[self.found[at]]
                         for name, at in places.items()
                     }
                     yield Chunk(columns, functools.partial(_record, columns, line))
                     line += batch.num_rows
 
-    def _column(self, batch: Any, place: int) -> Any:
+    def _column(self, batch: Any, place: int, is_key: bool) -> Any:
         outer, *inner = self._paths[place]
         column = _storage(batch.column(outer))
         for name in inner:
             # Unlike `field`, `flatten` passes a missing struct on to its fields.
             column = _storage(column.flatten()[column.type.get_field_index(name)])
         if pa.types.is_dictionary(column.type):
+            # Grouping by a key would only build the dictionary again.
+            useful = is_key and len(column.dictionary) <= len(column) and not column.null_count
+            if useful and _is_text(column.type):
+                texts = self._as_text(column.dictionary, place)
+                return pa.DictionaryArray.from_arrays(column.indices, texts, safe=False)
             column = column.dictionary_decode()
         if pa.types.is_integer(column.type) or pa.types.is_temporal(column.type):
             return column
@@ -147,6 +168,9 @@ class ParquetTable(Table):
             return _intervals(column)
         if column.type == pa.binary(16):
             return _uuids(column, marked=logical == "UUID")
+        return self._as_text(column, place)
+
+    def _as_text(self, column: Any, place: int) -> Any:
         try:
             text = as_text(column)
             text.validate(full=True)
@@ -159,12 +183,12 @@ class ParquetTable(Table):
 
 
 def _storage(column: Any) -> Any:
-    """Which extension types Arrow knows depends on its release, and on what else is imported."""
+    """Unwrap an extension type, since Arrow knows different ones in different setups."""
     return column.storage if isinstance(column, pa.ExtensionArray) else column
 
 
 def _uuids(column: Any, marked: bool) -> Any:
-    """Not every writer marks its UUIDs, but sixteen bytes may also be text."""
+    """Values of 16 bytes as UUID text. If not `marked` as UUIDs, printable ones stay text."""
 
     def as_written(value: bytes) -> str:
         text = value.decode(errors="surrogateescape")

@@ -26,7 +26,7 @@ class Piece(NamedTuple):
 
 
 class Record(NamedTuple):
-    """Where a row stands.
+    """A row's line number and text.
 
     A `filler` holds no data, such as `,,,` or the header again. One that `reorders` is the
     header again with its columns moved.
@@ -71,8 +71,8 @@ class Table(ABC):
         declared: The type of axis that the file itself gives some of them.
         key_types: The Python type that the file itself gives some of them, as keys.
         decimal: The decimal mark that the format fixes or suggests.
-        default_axes: The columns (name, lo, hi, inclusive) that the format gives a meaning.
-        default_key: The column that the format means as a key.
+        default_axes: The axes (name, lo, hi, inclusive) to use if the caller names none.
+        default_key: The key column to use if the caller names none.
     """
 
     unit = "line"
@@ -122,11 +122,11 @@ class Table(ABC):
         return {name: as_text(chunk.columns[name]).to_pylist() if chunk else [] for name in names}
 
     def own_name(self, name: str) -> str | None:
-        """What the file calls the stored column that answers to `name`, if it has one."""
+        """What the file calls the stored column that matches `name`, if it has one."""
         return find_name(name, self.found) or self.aliases.get(find_name(name, self.aliases) or "")
 
     def has(self, name: str) -> bool:
-        """Whether some column, stored or not, answers to `name`."""
+        """Whether some column, stored or derived, matches `name`."""
         return self.own_name(name) is not None or self._derive(name) is not None
 
     def counts_from_one(self, name: str) -> bool:
@@ -151,7 +151,7 @@ class Table(ABC):
         return None
 
     def _stored(self, kinds: Mapping[str, Kind]) -> dict[str, Kind]:
-        """The stored columns behind some columns. One at least, since it counts the rows."""
+        """The stored columns needed to make these. Never none, or rows could not be counted."""
         stored: dict[str, Kind] = {}
         waiting = list(kinds.items())
         for name, kind in waiting:

@@ -1,4 +1,4 @@
-"""What the formats of lines share."""
+"""The base class of the text formats, which are read in blocks of lines."""
 
 import contextlib
 import functools
@@ -25,7 +25,7 @@ _SAMPLE_BYTES = 2**16
 
 
 class TextTable(Table):
-    """A format of lines. A subclass sets where the data starts and parses a block."""
+    """A text file of records. A subclass sets where the data starts and parses a block."""
 
     _quoting: Quoting | None = None
     _data = Piece(0, None, 1)
@@ -38,7 +38,7 @@ class TextTable(Table):
     def _parse_quickly(
         self, block: Block, kinds: Mapping[str, Kind], decimal: str | None
     ) -> Chunk | None:
-        """Parse with Arrow, or give up."""
+        """Parse with Arrow. None means that the block needs `_parse_slowly`."""
 
     @abstractmethod
     def _parse_slowly(self, block: Block, names: Sequence[str]) -> Chunk:

@@ -1,4 +1,4 @@
-"""Folders that are tables, whose log says which of their files count."""
+"""Delta, Iceberg, Hudi and Spark folders, whose logs say which of their files are current."""
 
 import json
 import re
@@ -19,12 +19,12 @@ Current = dict[str, Partition]
 _DELTA_ACTIONS = ("add", "remove", "metaData", "protocol", "sidecar")
 _DELTA_FEATURES = {"timestampNtz", "vacuumProtocolCheck", "typeWidening", "v2Checkpoint"}
 _DELTA_FEATURES |= {"deletionVectors", "columnMapping", "variantType"}
-"""Features that a reader may ignore, or whose use the log shows where it matters."""
+"""Features that do not affect reading, or whose actual use `_delta` detects and refuses."""
 _CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10}))?\.parquet")
 
 
 class Unreadable(Exception):
-    """What a table has that only its own engine can read."""
+    """A table uses a feature that is not supported here. The message names it."""
 
 
 class Lake(NamedTuple):
@@ -125,7 +125,7 @@ def _delta_commits(log: str) -> Iterator[list[Any]]:
 
 
 def _iceberg(root: str) -> Current:
-    """Only a table whose latest snapshot counts every data file, and nothing else."""
+    """All the data files. Refuses a table whose latest snapshot is not exactly those."""
     numbered = (re.fullmatch(r"v?(\d+).*\.metadata\.json", n) for n in _names(root, "metadata"))
     name = max(filter(None, numbered), key=lambda match: int(match[1]))[0]
     table = json.loads(files.read(files.join(files.join(root, "metadata"), name)))
@@ -143,7 +143,7 @@ def _iceberg(root: str) -> Current:
 
 
 def _hudi(root: str) -> Current:
-    """Only a table in which each group of files has one version, from a finished commit."""
+    """All the data files. Refuses a table with several versions of one, or an unfinished one."""
     paths = _beneath(root)
     timeline = [path for path in paths if re.fullmatch(r"\.hoodie/(timeline/)?\d+[^/]*", path)]
     done = {re.findall(r"\d+", path)[0] for path in timeline if path.endswith("commit")}
@@ -156,7 +156,10 @@ def _hudi(root: str) -> Current:
 
 
 def _spark_stream(root: str) -> Current:
-    """A retried task leaves a file that no batch lists. The folder may since have been moved."""
+    """The files that the log lists, matched by name in case the folder was moved.
+
+    A retried task leaves files that are not listed.
+    """
     log = files.join(root, "_spark_metadata")
     batches = (name for name in _names(root, "_spark_metadata") if name[0].isdigit())
     listed = {

@@ -26,12 +26,12 @@ def find_sources(patterns: Sequence[str]) -> list[Source]:
 
 
 def _is_data(name: str) -> bool:
-    """Names such as _SUCCESS and .part.crc are the writer's notes, but _day=1 is a partition."""
+    """False for a writer's own files, such as _SUCCESS and .part.crc. True for _day=1."""
     return not name.startswith(".") and ("=" in name or not name.startswith("_"))
 
 
 def _full(path: str) -> str:
-    """A path that means the same to a worker in another folder."""
+    """An absolute path, since a worker may have another working folder."""
     return path.removesuffix("/") if files.is_url(path) else os.path.abspath(path)
 
 
@@ -60,7 +60,7 @@ class _Finder:
         return source
 
     def check_named(self) -> None:
-        """Refuse a glob that adds a table's old files to its new ones. One file is one file."""
+        """Refuse a glob that matches files which a table has replaced. One file alone is fine."""
         for lake, sources in self._named.items():
             for source in sorted(sources) if len(sources) > 1 else ():
                 if _within(lake, source.path) not in self._current(lake):

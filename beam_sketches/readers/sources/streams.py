@@ -48,7 +48,7 @@ class Source(NamedTuple):
     Attributes:
         label: The name that messages give it.
         partition: The columns that its table's log holds for it.
-        sparse: Fields that other JSON files of the same run have, so that it may lack them.
+        sparse: JSON fields that this file may lack, because another file of the run has them.
     """
 
     path: str
@@ -70,7 +70,7 @@ class Source(NamedTuple):
 
 
 class TextStream:
-    """A file's text as UTF-8. Bytes that claim to be UTF-8 pass unchecked.
+    """A file's text as UTF-8. Text that needs no decoding is not checked.
 
     Attributes:
         size: The file's bytes as stored.

@@ -1,4 +1,4 @@
-"""What a file's values show about how they are written."""
+"""Detects a file's decimal mark and its order of day and month from its values."""
 
 from collections.abc import Sequence
 

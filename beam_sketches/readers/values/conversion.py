@@ -1,6 +1,6 @@
 """Arrow columns to NumPy columns: by Arrow's casts where all is plain, else value by value.
 
-Both ways must give the same, since a row's neighbours decide which one it takes.
+Both ways must give the same values, since one odd row sends its whole chunk the slow way.
 """
 
 import contextlib
@@ -79,7 +79,7 @@ def convert(array: Any, kind: Kind, options: ReadOptions, *, last: bool | None =
 def _convert_some(
     array: Any, present: Mask, kind: Kind, options: ReadOptions, last: bool | None
 ) -> Reading:
-    """Read around the empty values, which would send all the others the slow way."""
+    """Convert only the values that are present, so that empty ones do not force the slow way."""
 
     def spread(part: Any) -> Column:
         whole = np.zeros(len(present), np.asarray(part).dtype)
@@ -166,7 +166,10 @@ def _cast_times(array: Any, kind: Kind, options: ReadOptions) -> Reading | None:
 
 
 def _cast_iso(text: Any) -> Any:
-    """Timestamps, or the same text. Older Arrows wrap round where nanoseconds overflow."""
+    """Cast ISO 8601 text to timestamps, or return it unchanged if that is not safe.
+
+    Nanoseconds are tried only for years that fit them, since older Arrows overflow in silence.
+    """
     for unit in ("us", "ns"):
         for zone in (None, "UTC") if unit == "us" or _all_match(text, "^(1[7-9]|2[01])") else ():
             with contextlib.suppress(pa.ArrowInvalid):
@@ -177,7 +180,7 @@ def _cast_iso(text: Any) -> Any:
 
 
 def _have_plain_offsets(text: Any) -> bool:
-    """Arrow also takes offsets that no zone has, and one straight after the hour."""
+    """Whether all UTC offsets are ordinary. Arrow accepts odd ones that the slow way refuses."""
     if pc.all(pc.ends_with(text, "Z")).as_py():
         return True
     return _all_match(pc.utf8_slice_codeunits(text, -len(":00+00:00")).unique(), _PLAIN_OFFSET)

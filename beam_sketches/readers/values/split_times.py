@@ -1,4 +1,4 @@
-"""A time that stands in several columns, which `date+time` names."""
+"""Joins a time that is split over several columns, named as `date+time`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +22,7 @@ def parts_of(name: str) -> list[str]:
 
 
 def lacks_time(ends: Any, lo: str, hi: str) -> Mask:
-    """Which ends, as in `day+from..day+to`, have nothing but the date of their start."""
+    """For a range such as `day+from..day+to`, which rows have the day but no `to`."""
     if hi == lo or parts_of(hi)[:-1] != [parts_of(lo)[0]] or not pa.types.is_string(ends.type):
         return np.zeros(len(ends), bool)
     return as_mask(pc.ends_with(ends, f" {_GAP}"))

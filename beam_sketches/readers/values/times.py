@@ -52,7 +52,7 @@ _DATES = [
 
 
 class UnknownDateOrder(Ambiguous):
-    """A date that other dates of its file may yet settle."""
+    """A date such as 01/02/2024, whose order of day and month other rows may show."""
 
 
 def _fields(text: str) -> dict[str, str] | None:
@@ -203,7 +203,7 @@ def _offset(sign: str, hours: str, minutes: str) -> tzinfo:
 
 
 def _in_named_zone(time: datetime, name: str, options: ReadOptions) -> datetime:
-    """An abbreviation such as EST has many meanings, so it must be the given zone's own."""
+    """Read a zone's abbreviation. EST has many meanings, so it must be one of the given zone's."""
     if name in ("z", "utc", "gmt"):
         return time.replace(tzinfo=UTC)
     for fold in (0, 1):
@@ -217,7 +217,7 @@ def _in_named_zone(time: datetime, name: str, options: ReadOptions) -> datetime:
 
 
 def _day_start(day: datetime, options: ReadOptions) -> int:
-    """A day starts even where a clock change skips or repeats midnight."""
+    """A day's first instant, even where a clock change skips or repeats midnight."""
     return _since_1970(day.replace(tzinfo=day.tzinfo or options.zone()), options)
 
 

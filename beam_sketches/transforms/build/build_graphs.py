@@ -6,6 +6,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.trigger import DefaultTrigger
 from apache_beam.transforms.window import GlobalWindows, SlidingWindows
 from apache_beam.typehints import typehints
 
@@ -13,9 +14,14 @@ from beam_sketches.intake.placing import Intake
 from beam_sketches.model.time.along import Along
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.aliases import Fanout
-from beam_sketches.transforms.beam_internals import set_note
+from beam_sketches.transforms.beam_internals import with_strategy
 from beam_sketches.transforms.build import late_pieces, partial_sketches, place_events
-from beam_sketches.transforms.build.packed_parts import PART_TYPE, MakeSketchFn
+from beam_sketches.transforms.build.packed_parts import (
+    PART_TYPE,
+    SPAN_TYPE,
+    MakeSketchFn,
+    ToWindowFn,
+)
 from beam_sketches.transforms.build.stateful_merge import Fold
 from beam_sketches.transforms.combine import MergeFn, SketchCombineFn
 from beam_sketches.transforms.merge.merge_sketches import merge_pairs, merge_shards, pair_type
@@ -68,21 +74,32 @@ class Builder:
         )
         if not pcoll.windowing.is_default():
             pcoll |= "Unwindow" >> beam.WindowInto(GlobalWindows())
-        if pcoll.is_bounded:
-            return cutter._cut(pcoll, along)
-        parts, rejected = cutter._cut_stream(pcoll, along, wait)
-        return Outputs(cutter._merge(parts, packs=False), rejected)
+        if not pcoll.is_bounded:
+            parts, rejected = cutter._cut_stream(pcoll, along, wait)
+        elif self._can_pack(pcoll) and isinstance(self.windowing.triggerfn, DefaultTrigger):
+            return cutter._cut_with_windows_in_keys(pcoll, along)
+        else:
+            stamped, rejected = cutter._cut(pcoll, along, packs=False, output_type=Any)
+            parts = self._condense(self._window(stamped, self.windowing))
+        # Each window has a domain of its own, so there is no one template to merge into.
+        return Outputs(merge_pairs(parts, "Merge", self.key_type), rejected)
 
-    def _cut(self, pcoll: beam.PCollection, along: Along) -> Outputs:
+    def _cut_with_windows_in_keys(self, pcoll: beam.PCollection, along: Along) -> Outputs:
+        """Each window fires once, so it can be part of the key, which is far quicker to group."""
+        key = typehints.Tuple[self.key_type, SPAN_TYPE]
+        parts, rejected = self._cut(pcoll, along, True, typehints.Tuple[key, PART_TYPE])
+        merged = merge_pairs(parts, "Merge", key, MakeSketchFn(self.template, along))
+        to_window = beam.ParDo(ToWindowFn()).with_output_types(pair_type(self.key_type))
+        return Outputs(with_strategy(merged | "Window" >> to_window, self.windowing), rejected)
+
+    def _cut(self, pcoll: beam.PCollection, along: Along, packs: bool, output_type: Any) -> Outputs:
         fn = self._make(
             partial_sketches.SketchPiecesFn
             if self.dead_letters
             else partial_sketches.SketchUntimedPiecesFn
         )
-        fn.along, fn.packs = along, (packs := self._can_pack(pcoll))
-        stamped, rejected = self._apply(pcoll, "Cut", fn, Any)
-        found = self._condense(self._window(stamped, self.windowing, packs))
-        return Outputs(self._merge(found, packs), rejected)
+        fn.along, fn.packs = along, packs
+        return self._apply(pcoll, "Cut", fn, output_type)
 
     def _cut_stream(self, pcoll: beam.PCollection, along: Along, wait: int) -> Outputs:
         final, fn = self.windowing, self._make(late_pieces.PackPiecesFn)
@@ -118,8 +135,6 @@ class Builder:
 
     def _can_pack(self, pcoll: beam.PCollection) -> bool:
         """Whether parts may be packed events. Not in a stream, whose coders must not change."""
-        if windows.repeats_events(self.windowing):
-            return False
         return bool(pcoll.is_bounded) and self.fanout is None and not self.stateful
 
     def _parts_type(self, packs: bool) -> Any:
@@ -127,16 +142,8 @@ class Builder:
 
     def _merge(self, parts: beam.PCollection, packs: bool) -> beam.PCollection:
         # Without keys the parts are under None already, which CombineGlobally would do again.
-        along = self.intake.along
-        combine = MakeSketchFn(self.template, along) if packs else None
-        if along is not None:  # Each window has a domain of its own.
-            merged = merge_pairs(parts, "Merge", self.key_type, combine)
-        else:
-            merged = parts | "Merge" >> beam.CombinePerKey(
-                combine or SketchCombineFn(self.template)
-            )
-        set_note(merged, "parts", None if packs else parts)
-        return merged
+        combine = MakeSketchFn(self.template, None) if packs else SketchCombineFn(self.template)
+        return parts | "Merge" >> beam.CombinePerKey(combine)
 
     def _condense(self, found: beam.PCollection) -> beam.PCollection:
         """Leave few parts for the next merge, if that was asked for."""
@@ -157,10 +164,8 @@ class Builder:
     def _apply(self, pcoll: beam.PCollection, label: str, fn: Any, output_type: Any) -> Outputs:
         return place_events.apply_with_rejects(pcoll, label, fn, output_type, self.dead_letters)
 
-    def _window(
-        self, stamped: beam.PCollection, windowing: Windowing, packs: bool = False
-    ) -> beam.PCollection:
-        return windows.into_windows(stamped, "Window", windowing, self._parts_type(packs))
+    def _window(self, stamped: beam.PCollection, windowing: Windowing) -> beam.PCollection:
+        return windows.into_windows(stamped, "Window", windowing, pair_type(self.key_type))
 
 
 def count_once(pair: Any, overlap: float) -> Iterator[Any]:

@@ -5,12 +5,16 @@ pipeline a *part*, which is some of the events of one key and window, holds them
 them into a sketch only when they are many, and `MakeSketchFn` makes the others at the very end.
 """
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import apache_beam as beam
 import numpy as np
+from apache_beam.transforms.window import IntervalWindow
 from apache_beam.typehints import typehints
+from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.time.along import Along
@@ -28,14 +32,13 @@ Part: TypeAlias = tuple[Span, bytes, bytes, bytes, Sketch | None]
 There are no weights if all are 1. It is a plain tuple, so that Beam's compiled coders handle it.
 """
 
-PART_TYPE = typehints.Tuple[
-    typehints.Tuple[int, int], bytes, bytes, bytes, typehints.Optional[Sketch]
-]
+SPAN_TYPE = typehints.Tuple[int, int]
+PART_TYPE = typehints.Tuple[SPAN_TYPE, bytes, bytes, bytes, typehints.Optional[Sketch]]
 
 _NOTHING: Part = (NO_SPAN, b"", b"", b"", None)
 _ONE = np.ones(1).tobytes()
 _MOST_PACKED_BYTES = 2**14
-_MOST_PACKERS = 2**14
+_MOST_SPANS = 2**14
 
 
 class Packer:
@@ -87,10 +90,9 @@ class Packer:
         _, lo, hi, weights, sketch = part
         if sketch is None:
             sketch = self._blank.empty_copy()
-        corners = np.frombuffer(lo + hi, self._cells).astype(np.int64)
-        first, end = corners.reshape(2, -1, self._ndim)
+        corners = np.frombuffer(lo + hi, self._cells).astype(np.int64).reshape(2, -1, self._ndim)
         weight = np.frombuffer(bytearray(self._every_weight(lo, weights)))
-        return sketch.update(CellBoxes(first, end, weight))
+        return sketch.update(CellBoxes(corners[0], corners[1], weight))
 
     def _every_weight(self, lo: bytes, weights: bytes) -> bytes:
         return weights or _ONE * (len(lo) // self._corner_bytes)
@@ -104,7 +106,7 @@ class Packers(dict[Span, Packer]):
         self.template, self.along = template, along
 
     def __missing__(self, span: Span) -> Packer:
-        if len(self) >= _MOST_PACKERS:
+        if len(self) >= _MOST_SPANS:
             self.clear()
         domain = None if self.along is None else self.along.domain_between(*span)
         self[span] = packer = Packer(self.template.empty_copy(domain), span)
@@ -156,3 +158,18 @@ class MakeSketchFn(beam.CombineFn):
 
     def _join(self, accumulator: Part, element: Part) -> Part:
         return self._packers[element[0]].join(accumulator, element)
+
+
+class ToWindowFn(beam.DoFn):
+    """Turns ((key, span), sketch) into (key, sketch) in that window, as if merged there."""
+
+    def process(self, pair: Any, pane: Any = beam.DoFn.PaneInfoParam) -> Iterator[WindowedValue]:
+        (key, span), sketch = pair
+        last_moment, window = _window_of(span)
+        yield WindowedValue((key, sketch), last_moment, (window,), pane)
+
+
+@functools.lru_cache(_MOST_SPANS)
+def _window_of(span: Span) -> tuple[Timestamp, IntervalWindow]:
+    window = IntervalWindow(*(Timestamp(micros=micros) for micros in span))
+    return window.max_timestamp(), window

@@ -130,17 +130,22 @@ class SketchUntimedEventsFn(place_events.Untimed, SketchEventsFn):
 
 
 class SketchPiecesFn(HoldingFn):
-    """Cuts events at windows' edges, and emits a `Stamped` (key, part) on each window's axis."""
+    """Cuts events at windows' edges, and makes each part on its own window's axis.
+
+    It emits ((key, span), part) if it `packs`, and otherwise a `Stamped` (key, sketch).
+    """
 
     along: Along
 
     def split(self, placed: Placed) -> Iterator[WindowedValue]:
-        stamp = GlobalWindows.windowed_value(None)
+        untimed = GlobalWindows.windowed_value(None)
         for start, end, pieces, rows in self.along.cut(placed.events, placed.keys.codes):
-            if stamp.timestamp_micros != end - 1:
-                stamp = GlobalWindows.windowed_value(None, Timestamp(micros=end - 1))
-            part = placed.keys.at(rows[0]), self._part(pieces, (start, end))
-            yield stamp.with_value((start, end, end - 1, part))
+            key, part = placed.keys.at(rows[0]), self._part(pieces, span := (start, end))
+            if self.packs:
+                yield untimed.with_value(((key, span), part))
+            else:
+                stamped = start, end, end - 1, (key, part)
+                yield GlobalWindows.windowed_value(stamped, Timestamp(micros=end - 1))
 
 
 class SketchUntimedPiecesFn(place_events.Untimed, SketchPiecesFn):

@@ -11,6 +11,7 @@ import pytest
 from apache_beam.metrics import MetricsFilter
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.window import FixedWindows, Sessions
+from apache_beam.utils.windowed_value import PaneInfoTiming
 
 import beam_sketches as bs
 from beam_sketches.readers import backlog
@@ -84,6 +85,15 @@ def test_windows_of_many_keys_do_not_depend_on_the_budget(pipeline, calls, budge
         assert_windows(read | "Read" >> bs.BuildSketch.PerKey(TEMPLATE), expected, "read")
 
 
+ON_TIME = True, PaneInfoTiming.ON_TIME, 0
+
+
+def firing(
+    _, at=beam.DoFn.TimestampParam, window=beam.DoFn.WindowParam, pane=beam.DoFn.PaneInfoParam
+):
+    return 0 < window.end.micros - at.micros <= 1000, pane.timing, pane.index
+
+
 def test_an_axis_follows_the_windows_of_many_keys(pipeline, budget):
     def blank(start):
         axis = bs.TimeAxis(start, start + 400, timedelta(seconds=1), epoch="s")
@@ -97,6 +107,7 @@ def test_an_axis_follows_the_windows_of_many_keys(pipeline, budget):
     with pipeline() as p:
         sketches = p | beam.Create(TABLE.to_batches(30), reshuffle=False) | build
         assert_that(sketches | beam.Map(label_by_window), same_sketch(expected))
+        assert_that(sketches | beam.Map(firing), equal_to([ON_TIME] * len(expected)), label="panes")
 
 
 def test_small_batches_that_are_placed_together_keep_their_own_faults(pipeline):
