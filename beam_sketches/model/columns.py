@@ -1,6 +1,7 @@
 """Which columns of a record or a table make an event."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from beam_sketches.model.coordinates import Column, as_array, is_arrow
 from beam_sketches.model.domain import Domain
 from beam_sketches.model.groups import Index, Labels, sort_rows, tuples_of
 
-_HASHED_BY_ARROW = ("string", "large_string", "int8", "int16", "int32", "int64", "uint", "date32")
+_HASHED_BY_ARROW = re.compile(r"(large_)?string|u?int\d+|date32.*")
 
 
 @dataclass(frozen=True)
@@ -257,7 +258,7 @@ def _distinct_values(column: Any) -> tuple[Any, Index | None]:
 
     That saves making a Python object for every row. Any other column comes back as it is.
     """
-    if is_arrow(column, "dictionary_encode") and str(column.type).startswith(_HASHED_BY_ARROW):
+    if is_arrow(column, "dictionary_encode") and _HASHED_BY_ARROW.fullmatch(str(column.type)):
         whole = column.combine_chunks() if hasattr(column, "chunks") else column
         coded = whole.dictionary_encode(null_encoding="encode")
         return coded.dictionary, coded.indices.to_numpy()

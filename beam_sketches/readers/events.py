@@ -7,6 +7,7 @@ from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from beam_sketches.model.axes import Axis, FloatAxis, IntAxis, TimeAxis
 from beam_sketches.model.batches import take_boxes
@@ -98,7 +99,9 @@ class Batch(NamedTuple):
 
     def label(self, name: str) -> tuple[Any, Column]:
         """A column's distinct values as Arrow text, and each box's place among them."""
-        coded = self.source.chunk.columns[name].dictionary_encode(null_encoding="encode")
+        coded = self.source.chunk.columns[name]
+        if not pa.types.is_dictionary(coded.type):
+            coded = coded.dictionary_encode(null_encoding="encode")
         return as_text(coded.dictionary), self.for_boxes(coded.indices.to_numpy())
 
 

@@ -35,7 +35,7 @@ def test_key_columns_have_the_names_and_types_of_parquets(command):
     }
     write_files({"in.parquet": parquet({"a": [1, 2, 3, 4], "b": [5, 5, 5, 5], **keys})})
     command("build in.parquet --axis a..b --table -o out", *(f"--key {name}" for name in keys))
-    assert command.err.startswith("out: 3 x WaveletSketch")
+    assert "out: 3 x WaveletSketch" in command.err
     schema, rows = rows_of("out")
     assert schema.names == [*keys, "window_start", "window_end", "sketch"]
     assert schema.types[:5] == [pa.int64(), pa.string(), pa.date32(), pa.bool_(), pa.string()]

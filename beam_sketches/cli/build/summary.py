@@ -82,7 +82,7 @@ def count_rows(
 
 
 class ShowProgressFn(beam.DoFn):
-    """Passes elements on, and reports them as `what`: each as one, or as the rows that it holds."""
+    """Reports its elements as `what`: each as one, or as the rows that it holds."""
 
     def __init__(self, report: Reporter, what: str, by_rows: bool = False) -> None:
         super().__init__()
@@ -94,12 +94,11 @@ class ShowProgressFn(beam.DoFn):
         self._listening = contextlib.ExitStack()
         self._listening.enter_context(on_compile(self._report.compiling))
 
-    def process(self, element: Any) -> Iterable[Any]:
+    def process(self, element: Any) -> None:
         self._elements += 1
         self._count += len(element[1].lo) if self._by_rows else 1
         if self._elements >= _ELEMENTS_A_REPORT:
             self._send()
-        return (element,)
 
     def finish_bundle(self) -> None:
         self._send()

@@ -17,6 +17,7 @@ from beam_sketches.cli.wording import zone_name
 from beam_sketches.model.parameters import whole_number
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage.drafts import replacing
+from beam_sketches.transforms import graph
 from beam_sketches.transforms.build.build_sketch import BuildSketch
 from beam_sketches.transforms.io.sketch_files import WriteSketches
 from beam_sketches.transforms.io.sketch_tables import WriteSketchTable
@@ -58,7 +59,9 @@ def run(args: argparse.Namespace) -> None:
         summary.check_rejects_path(args, found.sources)
         family = bool(found.keyed or windows.length or args.table)
         with replacing(args.output, family=family) as draft:
-            write = _writer(found, windows, draft.folder, args.table)
+            write: beam.PTransform = WriteSketches(f"{draft.folder}/")
+            if args.table:
+                write = WriteSketchTable(draft.folder, keys=found.key_types() or None)
             if like is not None:
                 empty = windows.fitted(like, args.timezone)
             else:
@@ -82,7 +85,7 @@ def run(args: argparse.Namespace) -> None:
                     boxes, rejected = boxes
                     summary.keep_rejects(rejected, draft)
                 keyed = found.keyed or windows.in_key
-                _sketched(boxes, empty, windows, keyed, args.clip, report) | write
+                _sketched(boxes, empty, windows, keyed, args, report) | write
             notes = (
                 [] if args.quiet else [*found.notes(empty.domain), *windows.notes(args.timezone)]
             )
@@ -96,23 +99,19 @@ def _sketched(
     empty: Sketch,
     windows: window_flags.Windows,
     keyed: bool,
-    clip: bool,
+    args: argparse.Namespace,
     report: Reporter,
 ) -> beam.PCollection:
-    # With many keys, most of the work comes after the last row has been read.
-    if keyed:
-        boxes |= "ShowGrouped" >> beam.ParDo(summary.ShowProgressFn(report, "grouped", True))
     build = BuildSketch.PerKey if keyed else BuildSketch.Globally
-    sketches = boxes | build(empty, clip=clip, window=windows.window_fn(empty), along=windows.along)
-    return sketches | "ShowSketches" >> beam.ParDo(summary.ShowProgressFn(report, "sketches"))
-
-
-def _writer(
-    found: inputs.Inputs, windows: window_flags.Windows, folder: str, table: bool
-) -> beam.PTransform:
-    write: beam.PTransform = WriteSketches(f"{folder}/")
-    if table:
-        write = WriteSketchTable(folder, keys=found.key_types() or None)
+    window = windows.window_fn(empty)
+    sketches = boxes | build(empty, clip=args.clip, window=window, along=windows.along)
+    # With many keys, most of the work comes after the last row has been read.
+    if keyed and not args.quiet:
+        boxes | "ShowGrouped" >> beam.ParDo(summary.ShowProgressFn(report, "grouped", by_rows=True))
+    if not args.quiet:
+        sketches | "ShowSketches" >> beam.ParDo(summary.ShowProgressFn(report, "sketches"))
     if not windows.in_key:
-        return write
-    return beam.Map(windows.with_windowed_key if table else windows.with_member) | write
+        return sketches
+    rekey = beam.Map(windows.with_windowed_key if args.table else windows.with_member)
+    # There is still one sketch for each key, which saves the writer from grouping them again.
+    return graph.describe_output(sketches | rekey, type(empty), empty)
