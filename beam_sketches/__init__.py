@@ -35,7 +35,8 @@ if TYPE_CHECKING:
     from beam_sketches.transforms.hash_points import HashPoints
     from beam_sketches.transforms.io.plain_rows import PlainRows
     from beam_sketches.transforms.io.read_boxes import ReadBoxes
-    from beam_sketches.transforms.io.sketch_files import ReadSketches, WriteSketches
+    from beam_sketches.transforms.io.read_sketches import ReadSketches
+    from beam_sketches.transforms.io.sketch_files import WriteSketches
     from beam_sketches.transforms.io.sketch_tables import WriteSketchTable
     from beam_sketches.transforms.local_days import LocalDays
     from beam_sketches.transforms.merge.compare_sketches import CompareSketches
@@ -149,7 +150,8 @@ _MODULES = {
     "transforms.running.running_sketch": "RunningSketch",
     "transforms.sessions.track_sessions": "TrackSessions",
     "transforms.build.sampled_moment": "SampledMoment",
-    "transforms.io.sketch_files": "ReadSketches WriteSketches",
+    "transforms.io.read_sketches": "ReadSketches",
+    "transforms.io.sketch_files": "WriteSketches",
     "transforms.io.sketch_tables": "WriteSketchTable",
     "transforms.hash_points": "HashPoints",
 }

@@ -5,7 +5,7 @@ sketch, which is a file or a row. A member's sketch is the sum of its parts, and
 """
 
 import contextlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 from beam_sketches.errors import CorruptSketch, IncompatibleSketches, SketchError
@@ -47,7 +47,7 @@ class StoredFamily(Protocol):
     def members(self, keys: Collection[str] = ()) -> Family:
         """The members in order. If `keys` are given, those with another key may be left out."""
 
-    def windows(self) -> dict[Window, Part]:
+    def windows(self) -> Mapping[Window, Part]:
         """Every window that some member has, with one part that is in it."""
 
 

@@ -57,9 +57,7 @@ def table_files(path: str) -> list[str]:
     if path == "-" or (path.endswith(SUFFIX) and not os.path.isdir(path)):
         return []
     if re.search(r"[*?[]", path) and not os.path.lexists(path):
-        matched = (file for file in files.find(path) if not folders.is_stray(file, path))
-        local = (file for file in matched if not os.path.isdir(file) and "beam-temp-" not in file)
-        return [file for file in local if not file.endswith(SUFFIX) and _is_table_file(file)]
+        return _table_files_matching(path)
     names = files.list_folder(path)
     if names is None and (os.path.isfile(path) or (files.is_url(path) and files.exists(path))):
         return [path] if _is_table_file(path) else []
@@ -84,6 +82,17 @@ def table_files(path: str) -> list[str]:
         return [file for file in found if file.endswith(".parquet")] + [*filter(_holds_rows, lines)]
     # Beam's sinks add no suffix unless they are asked to.
     return [file for file in found if not file.endswith(SUFFIX) and _holds_rows(file)]
+
+
+def _table_files_matching(pattern: str) -> list[str]:
+    matched = [path for path in files.find(pattern) if not folders.is_stray(path, pattern)]
+    if any(path.endswith(SUFFIX) for path in matched):
+        return []
+    found: dict[str, None] = {}
+    for path in (path for path in matched if "beam-temp-" not in path):
+        inside = table_files(path) if os.path.isdir(path) else filter(_is_table_file, [path])
+        found |= dict.fromkeys(inside)
+    return list(found)
 
 
 def _is_empty_shard(path: str) -> bool:

@@ -63,7 +63,12 @@ class Row(NamedTuple):
 
     def _decoded(self, decode: Callable[[bytes], Sketch]) -> Sketch:
         try:
-            return decode(_as_bytes(self.file.sketch_at(self)))
+            if (data := _as_bytes(self.file.sketch_at(self))).startswith(b"timeline:"):
+                raise CorruptSketch(
+                    'it holds a timeline from times="join", not a sketch: store the sketches '
+                    "before they are joined"
+                )
+            return decode(data)
         except CorruptSketch as error:
             raise CorruptSketch(f"{self}: {error}") from error
 

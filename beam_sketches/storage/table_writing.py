@@ -11,9 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_sketches.errors import IncompatibleSketches, SketchError
+from beam_sketches.model.origin import Origin
 from beam_sketches.model.time.calendar import micros_of
 from beam_sketches.sketches.base import Sketch, bytes_with_origin, origin_of
 from beam_sketches.sketches.loading import from_bytes
+from beam_sketches.sketches.tally import Tally
 from beam_sketches.storage import files, table_keys, table_layout
 from beam_sketches.storage.families import SUFFIX, Member
 from beam_sketches.storage.parts import Window
@@ -46,6 +48,9 @@ class TableRow(NamedTuple):
     key: tuple[Any, ...]
     window: Window | None
     sketch: bytes
+    record: bytes | None = None
+    """None if `sketch` can be stored as it is. Otherwise its own record of origin decides whether
+    it counts, and this is the record that the stored row is to have, or empty for none."""
 
 
 def memory_of(row: TableRow) -> int:
@@ -67,22 +72,28 @@ def summed(rows: Iterable[TableRow]) -> Iterator[TableRow]:
     for row in rows:
         sorter.add(row)
     for _, alike in itertools.groupby(sorter, lambda row: row[:2]):
-        yield _sum_of(alike)
+        yield from _sum_of(alike)
 
 
-def _sum_of(rows: Iterator[TableRow]) -> TableRow:
-    first, total = next(rows), None
-    for row in rows:
-        total = from_bytes(first.sketch) if total is None else total
-        try:
-            total.merge(from_bytes(row.sketch))
-        except IncompatibleSketches as error:
-            raise IncompatibleSketches(
-                f"two sketches have the key {row.key} and one window, and so one row: {error}"
-            ) from error
-    if total is None:
-        return first
-    return first._replace(sketch=bytes_with_origin(total, origin_of(total)))
+def _sum_of(rows: Iterator[TableRow]) -> list[TableRow]:
+    first, *second = itertools.islice(rows, 2)
+    if not second and first.record is None:
+        return [first]
+    tally = Tally()
+    try:
+        for row in itertools.chain([first], second, rows):
+            tally.add(from_bytes(row.sketch))
+        sums = tally.sums()
+    except IncompatibleSketches as error:
+        raise IncompatibleSketches(
+            f"several sketches have the key {first.key} and one window, and do not add up to one "
+            f"row: apply MergeSketches first, or give them different keys ({error})"
+        ) from error
+    if first.record is None:
+        origin = origin_of(from_bytes(first.sketch))
+    else:
+        origin = Origin.decode(first.record) if first.record else None
+    return [first._replace(sketch=bytes_with_origin(total, origin)) for total in sums]
 
 
 class TableFolder:
@@ -214,7 +225,7 @@ def _row_groups(rows: Iterable[TableRow]) -> Iterator[list[TableRow]]:
 
 
 def _as_arrow(rows: Sequence[TableRow], schema: Any) -> Any:
-    keys, windows, sketches = zip(*rows, strict=True)
+    keys, windows, sketches, _ = zip(*rows, strict=True)
     numbers = {window: _as_numbers(window) for window in set(windows)}
     bounds = zip(*map(numbers.__getitem__, windows), strict=True)
     arrays = []

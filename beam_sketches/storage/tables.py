@@ -15,7 +15,7 @@ from beam_sketches.model.origin import Origin
 from beam_sketches.sketches.base import Sketch, origin_of, set_origin
 from beam_sketches.sketches.tally import Tally
 from beam_sketches.storage.families import Member
-from beam_sketches.storage.parts import Family, Part, Window, in_order
+from beam_sketches.storage.parts import Family, Window, in_order
 from beam_sketches.storage.table_files import Row, TableFile, open_table_file
 from beam_sketches.storage.table_keys import NamedKey, text_of
 from beam_sketches.storage.table_layout import PLAIN_KEY
@@ -100,7 +100,7 @@ class Table:
                 family.setdefault(Member(key, part.window), []).append(part)
         return in_order(family)
 
-    def windows(self) -> dict[Window, Part]:
+    def windows(self) -> dict[Window, Row | Panes]:
         """Each window, with one of its parts."""
         rows = (row for file in self._files for row in file.row_of_each_window().values())
         parts = rows if self._panes is None else self._panes

@@ -21,7 +21,8 @@ from beam_sketches.transforms.aliases import Collections
 from beam_sketches.transforms.build.build_sketch import BuildSketch
 from beam_sketches.transforms.io.plain_rows import PlainRows
 from beam_sketches.transforms.io.read_boxes import ReadBoxes
-from beam_sketches.transforms.io.sketch_files import ReadSketches, WriteSketches
+from beam_sketches.transforms.io.read_sketches import ReadSketches
+from beam_sketches.transforms.io.sketch_files import WriteSketches
 from beam_sketches.transforms.merge.joined import Joined
 from beam_sketches.transforms.merge.merge_sketches import MergeSketches
 from beam_sketches.transforms.query.ask_each_sketch import Ask

@@ -179,6 +179,7 @@ def with_column(name, value):
         (from_the_future, "a newer release"),
         (with_column("sketch", None), "no column 'sketch'"),
         (with_column("sketch", b"junk"), r"\(key 'a'\): this is not a sketch"),
+        (with_column("sketch", b"timeline:"), "before they are joined"),
         (with_column("sketch", 5), "not bytes or base64"),
         (with_column("window_end", None), "a key or window cannot be read"),
         (with_column("window_end", "soon"), "a key or window cannot be read"),

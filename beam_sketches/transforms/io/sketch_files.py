@@ -1,40 +1,32 @@
-"""Sketches to files and back, on any of Beam's file systems."""
+"""Writes each sketch to a file of its own, on any of Beam's file systems."""
 
-import contextlib
 import os
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms import userstate
 from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.window import (
     GlobalWindow,
-    GlobalWindows,
     IntervalWindow,
-    WindowFn,
 )
-from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_sketches.errors import CorruptSketch, IncompatibleSketches, SketchError
+from beam_sketches.errors import IncompatibleSketches, SketchError
 from beam_sketches.model.aliases import FilePath
-from beam_sketches.model.axes import TimeAxis
 from beam_sketches.model.keys import plain_key
-from beam_sketches.model.origin import Origin, digest
-from beam_sketches.model.time.along import following_axes
-from beam_sketches.model.time.calendar import micros_of
-from beam_sketches.sketches.base import bytes_with_origin, origin_of, set_origin
+from beam_sketches.model.origin import Origin
+from beam_sketches.sketches.base import bytes_with_origin, origin_of
 from beam_sketches.sketches.loading import from_bytes
 from beam_sketches.sketches.tally import Tally
-from beam_sketches.storage import drafts, families, files, folders, parts
-from beam_sketches.storage.stored_keys import key_literal, may_be_typed, stored_key
+from beam_sketches.storage import drafts, families, files, folders
+from beam_sketches.storage.stored_keys import key_literal
 from beam_sketches.transforms import graph, origins, upstream
-from beam_sketches.transforms.beam_internals import get_note, set_note, with_strategy
+from beam_sketches.transforms.beam_internals import get_note, with_strategy
 from beam_sketches.transforms.merge import totals
 from beam_sketches.transforms.windowing import windows
-from beam_sketches.transforms.windowing.stored_windows import likely_windows
 
 
 def _bounds(window: Any) -> tuple[families.Bound, families.Bound] | None:
@@ -213,133 +205,3 @@ class WriteSketches(beam.PTransform):
         else:
             groups = _in_pane_order(named, sketches.windowing) | "Alone" >> beam.Map(_alone)
         return groups | "Write" >> beam.Map(_write, self._path).with_output_types(str)
-
-
-class _Stored(NamedTuple):
-    """The files that add up to one key's sketch in one window, whose bounds are microseconds."""
-
-    key: str | None
-    window: tuple[int, int] | None
-    paths: list[str]
-    neighbour: bytes = b""
-    """The key that the latest of the files holds, if it has a type."""
-
-
-def _micros(bound: families.Bound) -> int:
-    return bound * 10**6 if isinstance(bound, int) else micros_of(bound)
-
-
-def _find(pattern: str) -> list[_Stored]:
-    groups: dict[Any, _Stored] = {}
-    for path in folders.find_sketches(pattern):
-        member = folders.member_at(path)
-        key, bounds = (None, None) if member is None else (member.key, member.window)
-        window = None if bounds is None else (_micros(bounds[0]), _micros(bounds[1]))
-        place = path if member is None else (files.split(path)[0], key, window)
-        groups.setdefault(place, _Stored(key, window, [])).paths.append(path)
-    if not groups:
-        raise FileNotFoundError(f"no sketches are found at {pattern}")
-    for field in ("key", "window"):
-        if len({getattr(stored, field) is None for stored in groups.values()}) > 1:
-            raise SketchError(f"only some of the sketches at {pattern} have a {field}")
-    neighbour = _latest_typed_key(groups.values())
-    return [stored._replace(neighbour=neighbour) for stored in groups.values()]
-
-
-def _latest_typed_key(found: Iterable[_Stored]) -> bytes:
-    named = [each for each in found if each.key is not None]
-    unclear = [each for each in named if may_be_typed(each.key or "")]
-    with contextlib.suppress(CorruptSketch):  # The step that reads it will say so.
-        if latest := max(unclear or named, key=lambda each: each.window or (), default=None):
-            return (origin_of(files.load(latest.paths[0])) or Origin()).key
-    return b""
-
-
-def _layout(found: list[_Stored]) -> tuple[WindowFn, str | None]:
-    """The files' WindowFn, and the time axis that is each one's window, if the ends have one."""
-    ends = []
-    for stored in (found[0], found[-1]):
-        with contextlib.suppress(CorruptSketch):  # The step that reads it will say so.
-            window = (folders.member_at(stored.paths[0]) or families.Member()).window
-            ends.append((parts.template_among(map(parts.SketchFile, stored.paths)).domain, window))
-    axes = (axis for domain, _ in ends for axis in domain.axes)
-    zones = {axis.zone for axis in axes if isinstance(axis, TimeAxis) and axis.zone}
-    spans = ((stored.key or "", stored.window) for stored in found if stored.window is not None)
-    return likely_windows(spans, sorted(zones)), next(iter(following_axes(ends)), None)
-
-
-def _load_in_window(
-    stored: _Stored, windowed: bool, period: int, text_keys: bool
-) -> Iterator[WindowedValue]:
-    if windowed != (stored.window is not None):
-        fault = "has no window: leave out" if windowed else "has a window: give its WindowFn as"
-        raise SketchError(f"{stored.paths[0]} {fault} ReadSketches' window=")
-    sketch = parts.load_sum(map(parts.SketchFile, stored.paths))
-    window = GlobalWindow()
-    if stored.window is not None:
-        window = IntervalWindow(*(Timestamp(micros=at) for at in stored.window))
-    key, record = stored.key, origin_of(sketch) or Origin()
-    if key is not None and not text_keys:
-        key = stored_key(key, record.key, stored.neighbour)
-    origin = origins.window_origin(stored.window, record.period or period)
-    set_origin(sketch, origin._replace(key=digest(ascii(key).encode())))
-    element = sketch if stored.key is None else (key, sketch)
-    yield WindowedValue(element, window.max_timestamp(), (window,))
-
-
-class ReadSketches(beam.PTransform):
-    """Reads what `WriteSketches`, `Sketch.save` or the command wrote.
-
-    Each sketch comes back in its window, as `(key, sketch)` if it had a key. Numbers, text,
-    bytes, None and tuples of them keep their types, and other keys come back as text. A window's
-    panes are added up. Local files are listed while the graph is built, and others on a worker.
-
-    Example:
-        >>> read = bs.ReadSketches("gs://bucket/by_site")  # sketches = pipeline | read
-
-    Args:
-        pattern: A file, a folder, or a glob of files.
-        window: The WindowFn that made the files' windows. It is worked out from the names of
-            local files, and must be given for windowed files elsewhere.
-
-    Raises:
-        FileNotFoundError: No sketch is there.
-        SketchError: Only some of the files have keys or windows, or `window` does not suit them.
-        CorruptSketch: While the pipeline runs, a file is not a whole sketch.
-    """
-
-    def __init__(self, pattern: FilePath, *, window: WindowFn | None = None) -> None:
-        super().__init__()
-        self._pattern = files.path_text(pattern)
-        self._windowfn = None if window is None else windows.as_windowing(window).windowfn
-
-    def display_data(self) -> dict[str, Any]:
-        return {"pattern": self._pattern}
-
-    def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
-        windowfn = self._windowfn
-        element_type: Any = Any
-        along, text_keys, unclear = None, False, False
-        if not files.is_url(self._pattern):
-            found = _find(self._pattern)
-            likely, along = _layout(found)
-            windowfn = windowfn or likely
-            if found[0].key is not None:
-                text_keys = not found[0].neighbour
-                element_type = tuple[str, Any] if text_keys else tuple[Any, Any]
-                unclear = text_keys and any(may_be_typed(each.key or "") for each in found)
-        windowing = Windowing(windowfn or GlobalWindows())
-        period = origins.period_of(windowing.windowfn)
-        read = beam.FlatMap(_load_in_window, not windowing.is_default(), period, text_keys)
-        sketches = (
-            begin
-            | beam.Create([self._pattern])
-            | "Find" >> beam.FlatMap(_find).with_output_types(Any)
-            | beam.Reshuffle()
-            | "Read" >> read.with_output_types(element_type)
-        )
-        set_note(sketches, "along", along)
-        set_note(sketches, "sketches", True)
-        set_note(sketches, "guessed", self._windowfn is None)
-        set_note(sketches, "untyped_keys", unclear)
-        return with_strategy(sketches, windowing)

@@ -27,22 +27,23 @@ from beam_sketches.errors import SketchError
 from beam_sketches.model.aliases import FilePath
 from beam_sketches.model.keys import plain_key
 from beam_sketches.model.parameters import whole_number
+from beam_sketches.sketches.base import Sketch, bytes_with_origin, origin_of
 from beam_sketches.storage import files, table_keys, table_writing
 from beam_sketches.storage.families import key_text, time_bounds
 from beam_sketches.storage.parts import Window
 from beam_sketches.storage.table_keys import KeyTypes, WindowedKey
 from beam_sketches.storage.table_layout import PLAIN_KEY, file_name
 from beam_sketches.storage.table_writing import TableFolder, TableRow
-from beam_sketches.transforms import graph
+from beam_sketches.transforms import graph, origins, upstream
 from beam_sketches.transforms.beam_internals import with_strategy
-from beam_sketches.transforms.merge.totals import lateness, totals
+from beam_sketches.transforms.merge.totals import are_totals, lateness, totals
 from beam_sketches.transforms.windowing import windows
 
 _PACK_BYTES = 2**23
 _LENGTH_BYTES = 8
 
 _Entry = tuple[Any, ...]
-"""The three fields of a `TableRow`. A stream adds the original key, the pane and the time.
+"""The four fields of a `TableRow`. A stream adds the original key, the pane and the time.
 
 Of two entries that came with one key, the later stands. Keys that only their columns' types make
 equal, such as 7 and "7" in a column of text, are added up.
@@ -64,7 +65,7 @@ def _unpacked(pack: bytes) -> list[_Entry]:
 
 
 def _row(entry: _Entry) -> TableRow:
-    return TableRow(*entry[:3])
+    return TableRow(*entry[:4])
 
 
 def _bounds(window: Any) -> Window | None:
@@ -99,13 +100,24 @@ def _key_parts(keys: KeyTypes | None, keyed: bool, key: Any) -> tuple[Any, ...]:
 
 
 class _PackFn(beam.DoFn):
-    """Gathers a bundle's sketches, and emits (file name, pack). A batch leaves its windows here."""
+    """Gathers a bundle's sketches, and emits (file name, pack). A batch leaves its windows here.
 
-    def __init__(self, keys: KeyTypes | None, shards: int, bounded: bool, sessions: bool) -> None:
+    With `arrivals`, the sketches are not totals yet, and the writer will add them up.
+    """
+
+    def __init__(
+        self,
+        keys: KeyTypes | None,
+        shards: int,
+        sketches: beam.PCollection,
+        arrivals: origins.Arrivals | None,
+    ) -> None:
         super().__init__()
-        self._keys, self._shards, self._bounded = keys, shards, bounded
+        self._keys, self._shards, self._arrivals = keys, shards, arrivals
+        self._bounded, windowfn = sketches.is_bounded, sketches.windowing.windowfn
+        self._period = origins.period_of(windowfn)
         # Each session is a window of its own, and a file for each would hold one row.
-        self._one_file = bounded and sessions
+        self._one_file = self._bounded and windowfn.is_merging()
 
     def start_bundle(self) -> None:
         self._waiting: dict[tuple[Any, Window | None], list[_Entry]] = {}
@@ -113,22 +125,39 @@ class _PackFn(beam.DoFn):
         self._last: tuple[Any, Window | None] = GlobalWindow(), None
 
     def process(
-        self, element: Any, window: Any = beam.DoFn.WindowParam, pane: Any = beam.DoFn.PaneInfoParam
+        self,
+        element: Any,
+        window: Any = beam.DoFn.WindowParam,
+        timestamp: Any = beam.DoFn.TimestampParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[WindowedValue]:
         keyed, key, sketch = graph.split_key(element)
+        if self._arrivals is not None:
+            if (admitted := self._arrivals.admit(sketch, key, window, timestamp, pane)) is None:
+                return
+            sketch = admitted
         if isinstance(key, WindowedKey):
             keyed, bounds, key = bool(key.parts), key.window, key.parts
         else:
             if window != self._last[0]:
                 self._last = window, _bounds(window)
             bounds = self._last[1]
-        row = TableRow(_key_parts(self._keys, keyed, key), bounds, sketch.to_bytes())
+        row = TableRow(_key_parts(self._keys, keyed, key), bounds, *self._encoded(sketch, window))
         place = None if self._bounded else window, None if self._one_file else bounds
         version = () if self._bounded else (ascii(plain_key(key)), pane.index, time.time_ns())
         self._waiting.setdefault(place, []).append(row + version)
         self._bytes += table_writing.memory_of(row)
         if self._bytes > _PACK_BYTES:
             yield from self.finish_bundle()
+
+    def _encoded(self, sketch: Sketch, window: Any) -> tuple[bytes, bytes | None]:
+        """A row's `sketch` and `record`. A stored row has a record only if windows overlap."""
+        stored = None
+        if self._period:
+            stored = origins.window_origin(origins.bounds_of(window), self._period)
+        if self._arrivals is None or (own := origin_of(sketch)) is None or not own.may_repeat:
+            return bytes_with_origin(sketch, stored), None
+        return bytes_with_origin(sketch, own), b"" if stored is None else stored.encode()
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
         waiting, self._waiting, self._bytes = self._waiting, {}, 0
@@ -190,7 +219,7 @@ class _RewriteFn(beam.DoFn):
             return
         keys = table_keys.common_types(pickle.loads(types) for types, _ in (*old, *packs))
         entries = [entry for _, pack in old for entry in _unpacked(pack)] + new
-        latest = {entry[3]: entry for entry in sorted(entries, key=lambda entry: entry[4:])}
+        latest = {entry[4]: entry for entry in sorted(entries, key=lambda entry: entry[5:])}
         written = self._folder.replace(name, keys, table_writing.summed(map(_row, latest.values())))
         # Most panes only append to the state. It is rewritten once half of it is out of date.
         if len(entries) > 2 * len(latest):
@@ -270,8 +299,14 @@ class WriteSketchTable(beam.PTransform):
                 "a session that grows after it has fired would be stored under both its windows, "
                 "and counted twice: use discarding panes"
             )
-        summed = totals(sketches)
-        pack = beam.ParDo(_PackFn(self._keys, self._shards, bounded, sessions))
+        graph.check_windows("a write", sketches, any_intervals=True)
+        graph.refuse_timelines(sketches)
+        summed, arrivals = sketches, None
+        if not bounded or any(map(windows.has_panes, upstream.groupings(sketches).windowings)):
+            summed = totals(sketches)
+        elif not are_totals(sketches):
+            arrivals = origins.Arrivals(sketches)  # Much cheaper than a grouping by key.
+        pack = beam.ParDo(_PackFn(self._keys, self._shards, sketches, arrivals))
         packs = summed | "Pack" >> pack.with_output_types(tuple[str, tuple[bytes, bytes]])
         with_strategy(packs, Windowing(GlobalWindows()) if bounded else _as_they_come(summed))
         if bounded:

@@ -1,19 +1,38 @@
 import os
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from typing import NamedTuple
 
 import apache_beam as beam
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from apache_beam.testing.util import assert_that
 from apache_beam.transforms import trigger
-from apache_beam.transforms.window import FixedWindows, GlobalWindows, Sessions, TimestampedValue
+from apache_beam.transforms.window import (
+    FixedWindows,
+    GlobalWindows,
+    Sessions,
+    SlidingWindows,
+    TimestampedValue,
+)
 
 import beam_sketches as bs
+from beam_sketches.sketches.base import origin_of
+from beam_sketches.sketches.tally import count_once
 from beam_sketches.storage import sorting, table_writing
 from beam_sketches.storage.stored import members_of
+from beam_sketches.testing import same_sketch
 from beam_sketches.transforms.io import sketch_tables
-from tests.support.beam_helpers import TEMPLATE, fails, sketch_of, slow, some_boxes, stream_of
+from tests.support.beam_helpers import (
+    TEMPLATE,
+    assert_windows,
+    expected_windows,
+    fails,
+    sketch_of,
+    slow,
+    some_boxes,
+    stream_of,
+)
 from tests.support.memory_store import stored  # noqa: F401
 from tests.support.sketch_tables import rows_in
 
@@ -142,6 +161,56 @@ def test_a_table_on_an_object_store(pipeline, stored):  # noqa: F811
     assert list(stored) == ["memory://b/calls/run/all.parquet"]
     for path in ("memory://b/calls", "memory://b/calls/run/", "memory://b/calls/*/*.parquet"):
         assert {m.key: parts[0].load() for m, parts in members_of(path).items()} == {"a": TWO}
+
+
+def test_a_table_is_read_back_into_its_keys_and_windows(pipeline, tmp_path, monkeypatch):
+    monkeypatch.setattr(table_writing, "ROW_GROUP_BYTES", 500)
+    events = [(n * 20, ((["US", None][n % 2], n % 3), box)) for n, box in enumerate(BOXES)]
+    elements = [(time, (key, sketch_of([box]))) for time, (key, box) in events]
+    write(pipeline, tmp_path, elements, FixedWindows(200), keys=["country", "device"], shards=2)
+    with pipeline() as p:
+        sketches = p | bs.ReadSketches(tmp_path)
+        assert sketches.windowing.windowfn == FixedWindows(200)
+        timed = [(key, time, box) for time, (key, box) in events]
+        assert_windows(sketches, expected_windows(FixedWindows(200), timed))
+
+
+def test_sliding_windows_count_once_on_the_way_in_and_out(pipeline, tmp_path):
+    events = [(n * 20, (7, box)) for n, box in enumerate(BOXES)]
+    with pipeline() as p:
+        timed = p | beam.Create(events) | beam.MapTuple(lambda t, e: TimestampedValue(e, t))
+        sliding = timed | bs.BuildSketch.PerKey(TEMPLATE, window=SlidingWindows(120, 60))
+        sliding | "Each" >> bs.WriteSketchTable(tmp_path / "each")
+        sliding | beam.WindowInto(GlobalWindows()) | "All" >> bs.WriteSketchTable(tmp_path / "all")
+    assert rows_in(tmp_path / "all", "key") == {(7, None): sketch_of(BOXES)}
+    assert origin_of(rows_in(tmp_path / "all", "key")[7, None]) is None
+    assert count_once(rows_in(tmp_path / "each", "key").values()) == [sketch_of(BOXES)]
+    with pipeline() as p:
+        stored = p | bs.ReadSketches(tmp_path / "each") | beam.WindowInto(GlobalWindows())
+        assert_that(stored | bs.MergeSketches(), same_sketch({7: sketch_of(BOXES)}))
+
+
+def test_plain_sql_is_right_for_a_stream_of_accumulating_panes(pipeline, tmp_path):
+    duckdb = pytest.importorskip("duckdb")
+    from beam_sketches.duckdb import register_functions
+
+    minute = bs.WaveletSketch(bs.Domain(at=bs.TimeAxis(0, 60, timedelta(seconds=1), epoch="s")))
+
+    def call(country, device, start, end):
+        return start, ((country, device), bs.Box(start, end))
+
+    steps = [[call("US", 1, 5, 20)], 6, [call("US", 1, 10, 70), call("FR", 1, 12, 15)], 13]
+    steps += [[call("US", 2, 18, 30)], 65, [call("US", 1, 19, 22), call("FR", 2, 66, 68)]]
+    window = panes("ACCUMULATING", FixedWindows(60))
+    with pipeline(streaming=True) as p:
+        sketches = p | stream_of(steps) | bs.BuildSketch.PerKey(minute, window=window, along="at")
+        sketches | bs.WriteSketchTable(tmp_path, keys=["country", "device"])
+    register_functions(db := duckdb.connect(config={"autoinstall_known_extensions": False}))
+    rows = f"FROM '{tmp_path}/**/*.parquet'"
+    across = f"SELECT country, sketch_peak(list(sketch)).value {rows} GROUP BY 1 ORDER BY 1"
+    assert db.execute(across).fetchall() == [("FR", 1), ("US", 4)]
+    each = f"SELECT sketch_peak(sketch_merge(sketch)).value {rows} GROUP BY window_start"
+    assert db.execute(f"{each} ORDER BY window_start").fetchall() == [(4,), (2,)]
 
 
 def panes(mode, windowfn):
