@@ -9,3 +9,4 @@
     QuerySketch: beam_sketches.yaml.query_sketch
     ReadSketches: beam_sketches.yaml.read_sketches
     WriteSketches: beam_sketches.yaml.write_sketches
+    WriteSketchTable: beam_sketches.yaml.write_sketch_table
