@@ -4,6 +4,8 @@ A `Tally` decides what counts. But a CombineFn is told no window, so whatever de
 that a sketch has arrived in is settled here first, in `Arrivals`.
 """
 
+import contextlib
+import re
 import secrets
 import time
 from collections.abc import Iterator
@@ -13,14 +15,15 @@ import apache_beam as beam
 from apache_beam.transforms import trigger
 from apache_beam.transforms.window import GlobalWindow, SlidingWindows, TimestampCombiner, WindowFn
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
-from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming
+from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming, WindowedValue
 
 from beam_sketches.errors import SketchError
 from beam_sketches.model.origin import COMBINED, IRREGULAR, MIXED, PRESUMED, Holds, Origin, digest
+from beam_sketches.model.time.calendar import time_at
 from beam_sketches.sketches.base import Sketch, origin_of, set_origin, with_origin
 from beam_sketches.sketches.tally import OVERLAP, can_tile
 from beam_sketches.transforms import upstream
-from beam_sketches.transforms.beam_internals import get_note, set_note
+from beam_sketches.transforms.beam_internals import get_note, set_note, with_strategy
 from beam_sketches.transforms.merge.joined import Joined
 from beam_sketches.transforms.windowing import windows
 
@@ -62,6 +65,18 @@ def _is_tile(window: tuple[int, int] | None, period: int) -> bool:
         return False
     start, size = window[0], window[1] - window[0]
     return not size % period and (start - start % period) % size == 0
+
+
+def _names_window(key: Any, window: tuple[int, int]) -> bool:
+    """Whether a key holds a window's start or end: as a time, or in seconds or finer units."""
+    text = str(key)
+    numbers = {round(float(each)) for each in re.findall(r"(?<![\w.])-?\d{1,19}(?:\.\d+)?", text)}
+    if numbers & {bound // unit for bound in window for unit in (1, 10**3, 10**6)}:
+        return True
+    with contextlib.suppress(OverflowError):
+        times = (f"{time_at(bound):%Y-%m-%d.%H:%M}" for bound in window)
+        return any(re.search(each, text) for each in times)
+    return False
 
 
 def ends_on_time(grouped: beam.PCollection) -> bool:
@@ -133,6 +148,42 @@ def recorded(merged: beam.PCollection, key_coder: beam.coders.Coder) -> beam.PCo
     return merged | "Origin" >> record.with_output_types(merged.element_type)
 
 
+class _RewindowFn(beam.DoFn):
+    def __init__(self, windowfn: WindowFn) -> None:
+        super().__init__()
+        self._windowfn = windowfn
+
+    def process(
+        self,
+        element: Any,
+        window: Any = beam.DoFn.WindowParam,
+        timestamp: Any = beam.DoFn.TimestampParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
+    ) -> Iterator[WindowedValue]:
+        for new in self._windowfn.assign(WindowFn.AssignContext(timestamp, element, window)):
+            yield WindowedValue(element, timestamp, (new,), pane)
+
+
+def keeping_panes(sketches: beam.PCollection, label: str = "KeepPanes") -> beam.PCollection:
+    """The same sketches, where possible with the panes of a user's own accumulating grouping.
+
+    No record says which of those panes is the latest, and Beam's WindowInto forgets it.
+    """
+    if not upstream.groupings(sketches).loses_panes:
+        return sketches
+    transform, parents = upstream.transform_before(sketches), upstream.parents(sketches)
+    if not isinstance(transform, beam.WindowInto | beam.Flatten | beam.Reshuffle):
+        return sketches
+    kept = [keeping_panes(parent, f"{label}.{number}") for number, parent in enumerate(parents)]
+    if isinstance(transform, beam.WindowInto):
+        rewindow = beam.ParDo(_RewindowFn(sketches.windowing.windowfn))
+        again = kept[0] | label >> rewindow.with_output_types(sketches.element_type)
+        set_note(again, "rewindowed", True)
+    else:
+        again = kept | label >> beam.Flatten()
+    return with_strategy(again, sketches.windowing)
+
+
 class Presumption:
     """Makes up a record, from the last grouping, for a sketch that a user's own step has made."""
 
@@ -175,7 +226,7 @@ class Arrivals:
     """Readies each sketch of a PCollection for the tally of the window that it has arrived in.
 
     Args:
-        sketches: The PCollection.
+        sketches: The PCollection, as `keeping_panes` gives it.
         forgets: Whether the sum discards what it has each time that it fires, and can fire again.
             It cannot compare one sketch with another then.
         running_totals: Whether a sketch that the user's own state made, or that came from no
@@ -196,6 +247,8 @@ class Arrivals:
         self._presumption = Presumption(found)
         self._regrouping = None if found.ours else self._presumption.recorder
         self.running_totals = running_totals and (found.stateful or not found.windowings)
+        if found.loses_panes and not self.running_totals:
+            raise SketchError(_USE_DISCARDING)
         for source in filter(upstream.is_ours, upstream.sources(sketches)):
             self._try(_Recorder(source, PRESUMED), sketches.windowing.windowfn)
 
@@ -214,7 +267,7 @@ class Arrivals:
             return None
         if origin is None or not origin.may_repeat:
             return sketch
-        placed = self._placed(origin, bounds_of(window))
+        placed = self._placed(origin, bounds_of(window), key)
         return None if placed is None else with_origin(sketch, placed)
 
     def _regrouped(self, origin: Origin, key: Any, pane: PaneInfo) -> Origin | None:
@@ -232,23 +285,22 @@ class Arrivals:
         rank = (origin.pane << _PANE_BITS) + again.pane
         return origin._replace(run=int.from_bytes(run), pane=rank, holds=Holds.SO_FAR)
 
-    def _placed(self, origin: Origin, target: tuple[int, int] | None) -> Origin | None:
+    def _placed(self, origin: Origin, target: tuple[int, int] | None, key: Any) -> Origin | None:
         if origin.run == self._run:
             # A job gets a new number when it is updated, and its state must still match.
             origin = origin._replace(run=0)
-        moved = target != origin.window
-        if origin.period and not moved:
+        if origin.period and target == origin.window:
             origin = origin._replace(period=0, tile=False)
         elif origin.period and origin.window is not None:
+            start, end = origin.window
+            fits = can_tile(origin) if target is None else self._fits(origin, target)
             if target is not None:
-                if not self._fits(origin.window, origin.period, target):
-                    raise SketchError(OVERLAP)
-                start, end = origin.window
-                if any(start < bound < end for bound in target):
-                    return None
-                origin = origin._replace(tile=(start - target[0]) % (end - start) == 0)
-            if self._forgets and not origin.tile:
-                if not can_tile(origin):
+                origin = origin._replace(tile=fits and (start - target[0]) % (end - start) == 0)
+            # Any other window is left for the tally, which sees whether it overlaps its fellows.
+            outside = target is not None and (not fits or any(start < at < end for at in target))
+            unusable = outside or (self._forgets and not origin.tile)
+            if unusable and not _names_window(key, origin.window):
+                if not fits:
                     raise SketchError(OVERLAP)
                 return None
         if origin.accumulates and (self._forgets or self._may_part(origin, target)):
@@ -257,8 +309,9 @@ class Arrivals:
             return origin if origin.holds is Holds.FINAL else None
         return origin
 
-    def _fits(self, window: tuple[int, int], period: int, target: tuple[int, int]) -> bool:
+    def _fits(self, origin: Origin, target: tuple[int, int]) -> bool:
         """Whether some windows of this one's series make up the target exactly."""
+        window, period = origin.window or target, origin.period
         size, length = window[1] - window[0], target[1] - target[0]
         if period == IRREGULAR or self._merging or (window[0] - target[0]) % period:
             return False
@@ -286,4 +339,4 @@ class Arrivals:
             for target in [window] if recorder.windowfn is windowfn else windowfn.assign(context):
                 if origin.period and isinstance(target, GlobalWindow) and not can_tile(origin):
                     raise SketchError(OVERLAP)
-                self._placed(origin, bounds_of(target))
+                self._placed(origin, bounds_of(target), None)

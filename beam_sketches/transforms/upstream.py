@@ -24,7 +24,7 @@ def parents(pcoll: beam.PCollection) -> list[beam.PCollection]:
 
 def is_grouped(pcoll: beam.PCollection) -> bool:
     """Whether a GroupByKey made this PCollection."""
-    return isinstance(_transform_before(pcoll), beam.GroupByKey)
+    return isinstance(transform_before(pcoll), beam.GroupByKey)
 
 
 def is_ours(pcoll: beam.PCollection) -> bool:
@@ -42,13 +42,14 @@ def _step_before(pcoll: beam.PCollection) -> Any:
     return step
 
 
-def _transform_before(pcoll: beam.PCollection) -> Any:
+def transform_before(pcoll: beam.PCollection) -> Any:
+    """The transform that made this PCollection, if any did."""
     return getattr(_step_before(pcoll), "transform", None)
 
 
 def sources(pcoll: beam.PCollection) -> list[beam.PCollection]:
     """The PCollections whose elements reach this one unchanged, but for their windows."""
-    if not isinstance(_transform_before(pcoll), beam.Flatten | beam.WindowInto | beam.Reshuffle):
+    if not isinstance(transform_before(pcoll), beam.Flatten | beam.WindowInto | beam.Reshuffle):
         return [pcoll]
     return [source for parent in parents(pcoll) for source in sources(parent)]
 
@@ -57,7 +58,7 @@ def window_sources(pcoll: beam.PCollection) -> list[beam.PCollection]:
     """Where the elements were put in their windows. A Flatten reports only its first input's."""
     waiting, found = [pcoll], []
     for each in waiting:
-        before, transform = parents(each), _transform_before(each)
+        before, transform = parents(each), transform_before(each)
         if isinstance(transform, beam.WindowInto | beam.GroupByKey) or is_ours(each):
             before = []
         if before and before[0].windowing.windowfn is each.windowing.windowfn:
@@ -93,6 +94,8 @@ class Groupings:
         ungrouped: Whether some path has none.
         stateful: Whether a step with state comes after one, or on a path with none.
         rewindowed: Whether a WindowInto does.
+        loses_panes: Whether one follows an accumulating grouping of the user's, and so takes
+            away the numbers of its panes.
         copies: Whether steps repeat a build's sketches in a way that no pane or window shows.
     """
 
@@ -101,6 +104,7 @@ class Groupings:
     ungrouped: bool = False
     stateful: bool = False
     rewindowed: bool = False
+    loses_panes: bool = False
     copies: bool = False
 
     @property
@@ -116,6 +120,7 @@ class _Path(NamedTuple):
     regrouped: bool = False
     stateful: bool = False
     rewindowed: bool = False
+    loses_panes: bool = False
     copies: bool = False
 
 
@@ -127,7 +132,7 @@ def groupings(sketches: beam.PCollection) -> Groupings:
         if (id(pcoll), path) in seen:
             continue
         seen.add((id(pcoll), path))
-        transform, before = _transform_before(pcoll), parents(pcoll)
+        transform, before = transform_before(pcoll), parents(pcoll)
         if not path.grouped:
             found.stateful |= path.stateful
             found.rewindowed |= path.rewindowed
@@ -138,16 +143,19 @@ def groupings(sketches: beam.PCollection) -> Groupings:
             continue
         if isinstance(transform, beam.GroupByKey):
             found.foreign += [] if path.grouped else [pcoll]
+            repeats = repeats_events(pcoll.windowing)
+            found.loses_panes |= repeats and path.loses_panes and not path.grouped
             if isinstance(pcoll.producer.parent.transform, beam.CombinePerKey):
                 continue
             # An accumulating grouping gives all of its elements again in each pane. Only the
             # pane's number shows that, and state or a further grouping takes it away.
-            if repeats_events(pcoll.windowing):
+            if repeats:
                 path = path._replace(regrouped=True, copies=path.grouped or path.stateful)
             path = path._replace(grouped=True, rewindowed=False)
-        elif isinstance(transform, beam.WindowInto):
+        elif isinstance(transform, beam.WindowInto) or get_note(pcoll, "rewindowed"):
             spreads = path.rewindowed and share_events(pcoll.windowing.windowfn)
-            path = path._replace(rewindowed=True, copies=path.copies or spreads)
+            loses = path.loses_panes or isinstance(transform, beam.WindowInto)
+            path = path._replace(rewindowed=True, loses_panes=loses, copies=path.copies or spreads)
         elif isinstance(transform, beam.ParDo) and userstate.is_stateful_dofn(transform.fn):
             path = path._replace(stateful=True)
         found.ungrouped |= not (before or path.grouped)

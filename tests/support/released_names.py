@@ -79,6 +79,7 @@ def python_api():
         yield from _module_facts(name) if inspect.ismodule(thing) else _callable_facts(name, thing)
     for name, cls in api_page.result_types().items():
         yield from _callable_facts(name, cls, made_by_users=False)
+    yield from _module_facts("duckdb")
 
 
 def flink_api():

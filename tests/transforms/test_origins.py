@@ -110,7 +110,7 @@ def test_the_coder_keeps_the_record_of_a_subclass_too():
 
 
 def _combined(p, window, steps):
-    events = p | stream_of([*steps, END]) | window
+    events = p | stream_of([*steps, END]) | "Windows" >> window
     return events | beam.CombinePerKey(bs.SketchCombineFn(TEMPLATE))
 
 
@@ -120,9 +120,9 @@ def test_the_panes_of_a_users_own_combine_count_once(pipeline, tmp_path, mode):
     with pipeline(streaming=True) as p:
         sketches = _combined(p, early(mode, 200), LATE)
         assert_sums(
-            sketches | bs.MergeSketches.Globally(), {(None, 0): 10_111, (None, 60): 1000}, ""
+            sketches | bs.MergeSketches.Globally(), {(None, 0): 10_111, (None, 60): 1000}, "merged"
         )
-        sketches | beam.WindowInto(FixedWindows(120)) | bs.WriteSketches(tmp_path)
+        sketches | "Longer" >> beam.WindowInto(FixedWindows(120)) | bs.WriteSketches(tmp_path)
     assert stored(tmp_path) == [1010, 10_101]
 
 

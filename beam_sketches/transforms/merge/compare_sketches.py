@@ -260,10 +260,11 @@ class CompareSketches(beam.PTransform):
         )
         tagged = []
         for index, (side, lag) in enumerate(zip(sides, lags, strict=True)):
-            arrivals, only_text = origins.Arrivals(side), graph.has_untyped_keys(*sides)
+            source = origins.keeping_panes(side, f"{_SIDES[index]}KeepPanes")
+            arrivals, only_text = origins.Arrivals(source), graph.has_untyped_keys(*sides)
             tag = beam.ParDo(_TagFn(index, arrivals, windowfn, lag, only_text))
             tag = tag.with_output_types(typehints.Tuple[key, typehints.Tuple[int, int, Sketch]])
-            tagged.append(with_strategy(side | _SIDES[index] >> tag, windowing))
+            tagged.append(with_strategy(source | _SIDES[index] >> tag, windowing))
         keys = {rows.key_field_type(side) for side in sides}
         schema = rows.row_type(keys.pop() if len(keys) == 1 else Any, _FIELDS)
         compare = beam.ParDo(_CompareFn(self._confidence, self._skip_missing, along))

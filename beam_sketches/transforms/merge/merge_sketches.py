@@ -199,13 +199,12 @@ class _Merge(beam.PTransform):
             graph.key_type(sketches) if keyed else Any,
         )
         again = totals.fires_again(windowing, sketches.is_bounded)
-        arrivals = origins.Arrivals(
-            sketches, forgets=again and not windows.repeats_events(windowing)
-        )
+        source = origins.keeping_panes(sketches)
+        arrivals = origins.Arrivals(source, forgets=again and not windows.repeats_events(windowing))
         to_pairs = beam.ParDo(
             _KeyFn(keyed, arrivals, graph.has_untyped_keys(sketches))
         ).with_output_types(pair_type(key))
-        pairs = with_strategy(sketches | "Key" >> to_pairs, windowing)
+        pairs = with_strategy(source | "Key" >> to_pairs, windowing)
         fanout = _fanout_of_part(self._fanout, 1) if keyed is None else self._fanout
         # A day of 23 hours cannot be laid over any other, so each length is merged apart.
         by_length, group = along is not None and not join, key

@@ -89,8 +89,9 @@ def totals(sketches: beam.PCollection) -> beam.PCollection:
     graph.check_windows("a write", sketches, any_intervals=True)
     along = upstream.along_axis(sketches)
     graph.warn_of_overlay(sketches, along, 'apply MergeSketches(times="overlay") first to say so')
-    arrivals = origins.Arrivals(sketches, running_totals=not sketches.is_bounded)
-    pairs = sketches | "Version" >> beam.ParDo(_KeyFn(arrivals)).with_output_types(
+    source = origins.keeping_panes(sketches)
+    arrivals = origins.Arrivals(source, running_totals=not sketches.is_bounded)
+    pairs = source | "Version" >> beam.ParDo(_KeyFn(arrivals)).with_output_types(
         typehints.Tuple[Any, typehints.Tuple[int, int, Sketch]]
     )
     windowing = _accumulating(sketches, arrivals.running_totals)

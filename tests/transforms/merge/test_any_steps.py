@@ -2,6 +2,7 @@
 
 import base64
 import logging
+import math
 import os
 import pickle
 import random
@@ -92,27 +93,30 @@ class Case:
         self.before, self.after = (draw.sample(list(STEPS), draw.randint(0, 2)) for _ in "ab")
         if self.windows == "sessions":  # Beam has no state for them.
             self.before = [name for name in self.before if name not in ("batch", "state")]
+        if self.late:  # Beam's Reshuffle drops late elements by itself.
+            self.before, self.after = (
+                [name for name in names if name != "reshuffle"]
+                for names in (self.before, self.after)
+            )
         times = sorted(draw.randrange(200) for _ in range(5))
         times += [draw.randrange(60)] * self.late
         # Powers of thirty, so that a wrong sum shows which event it miscounts.
         self.events = [(at, (draw.choice("ab"), bs.Box(0, 1, 30**n))) for n, at in enumerate(times)]
-        self.total = sum(box.weight for _, (_, box) in self.events)
-        for name in (*self.before, *self.after):
-            self.total *= STEPS[name][1]
+
+    @property
+    def total(self):
+        factor = math.prod(STEPS[name][1] for name in (*self.before, *self.after))
+        return factor * sum(box.weight for _, (_, box) in self.events)
 
     def __repr__(self):
         return f"{self.windows}, {self.firing}: {self.before}, WindowInto, {self.after}"
 
     @property
     def may_be_refused(self):
-        """Two groupings or a grouping and state repeat panes, and late sessions change windows."""
+        """A join repeats panes that later steps hide, and late sessions change their windows."""
         if "accumulating" not in self.firing:
             return False
-        regrouped = "join" in self.before and {"join", "batch", "state"} & {
-            *self.before,
-            *self.after,
-        }
-        hidden = regrouped and (regrouped != {"join"} or "join" in self.after)
+        hidden = "join" in self.before and (self.after or {"batch", "state"} & {*self.before})
         return bool(hidden) or (self.windows == "sessions" and self.late)
 
     def window(self):
@@ -128,7 +132,8 @@ class Case:
         if self.stream:
             steps, reached = [], 0
             for at, event in self.events:
-                steps += [reached := max(reached, at), [(at, event)]]
+                steps += [at] * (at > reached) + [[(at, event)]]
+                reached = max(reached, at)
             events = p | stream_of([*steps, 300, 2000])
         else:
             timed = p | beam.Create(self.events)
@@ -167,7 +172,31 @@ def _compared_pane(row):
 )
 @pytest.mark.filterwarnings("ignore:some of these sketches come from accumulating")
 def test_every_consumer_gives_the_exact_sum_or_refuses(pipeline, tmp_path, seed):
+    check(Case(seed), pipeline, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("seed", "before", "after"),
+    [
+        (2, ["join", "two keys"], []),
+        (7, ["twice", "join", "one key"], []),
+        (12, ["batch", "merge"], ["join", "rows"]),
+        (4, ["two keys", "join", "twice"], []),
+        (9, ["merge", "state"], ["one key", "merge"]),
+    ],
+)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:some of these sketches come from accumulating")
+def test_accumulating_panes_through_the_hardest_steps_are_exact(
+    pipeline, tmp_path, seed, before, after
+):
     case = Case(seed)
+    case.before, case.after = before, after
+    assert check(case, pipeline, tmp_path)
+
+
+def check(case, pipeline, tmp_path):
+    """Whether the pipeline ran, with the exact sums. If not, it was refused and may be."""
     p = pipeline(streaming=case.stream)
     try:
         sketches = case.sketches(p)
@@ -185,5 +214,6 @@ def test_every_consumer_gives_the_exact_sum_or_refuses(pipeline, tmp_path, seed)
         if not (case.may_be_refused and "count events twice" in str(error)):
             error.add_note(repr(case))
             raise
-    else:
-        assert sum(bs.load(path).point(0).value for path in tmp_path.iterdir()) == case.total, case
+        return False
+    assert sum(bs.load(path).point(0).value for path in tmp_path.iterdir()) == case.total, case
+    return True

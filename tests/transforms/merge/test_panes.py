@@ -210,6 +210,14 @@ def test_a_step_that_reads_the_window_may_keep_overlapping_ones_apart(pipeline):
         keyed = bounded(p, SlidingWindows(120, 60)) | beam.Map(by_start)
         merged = keyed | beam.WindowInto(GlobalWindows()) | bs.MergeSketches.PerKey()
         assert_sums(merged, {(-60, None): 111, (0, None): 1111, (60, None): 1000}, "kept apart")
+        minutes = (
+            keyed | "Minutes" >> beam.WindowInto(FixedWindows(60)) | "Each" >> bs.MergeSketches()
+        )
+        assert_sums(minutes, {(-60, 0): 111, (0, 60): 1111, (60, 120): 1000}, "by minute")
+        longer = (
+            keyed | "Longer" >> beam.WindowInto(FixedWindows(120)) | "All" >> bs.MergeSketches()
+        )
+        assert_sums(longer, {(-60, 0): 111, (0, 0): 1111, (60, 120): 1000}, "longer")
 
 
 def test_what_cannot_be_undone_is_refused_while_the_graph_is_built(pipeline):
