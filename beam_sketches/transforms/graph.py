@@ -190,6 +190,18 @@ def warn_of_overlay(sketches: beam.PCollection, along: str | None, advice: str) 
         )
 
 
+def warn_of_several_lengths(sketches: beam.PCollection) -> None:
+    """A stream cannot be searched for two sketches of one name, but the graph shows this cause."""
+    merges = upstream.sources(sketches)
+    if not sketches.is_bounded and any(get_note(each, "several_lengths") for each in merges):
+        warnings.warn(
+            "when the clocks change, MergeSketches gives the day of 23 or 25 hours a profile of "
+            "its own, and that and the other days' profile would replace each other's file "
+            "or row: put the number of cells of each sketch's time axis in its key",
+            stacklevel=2,
+        )
+
+
 def split_key(element: Any) -> tuple[bool, Any, Any]:
     """Whether an element has a key, the key, and its sketch or joined timeline."""
     if isinstance(element, _SUMS):

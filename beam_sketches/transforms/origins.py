@@ -5,6 +5,7 @@ that a sketch has arrived in is settled here first, in `Arrivals`.
 """
 
 import contextlib
+import functools
 import re
 import secrets
 import time
@@ -130,21 +131,27 @@ class _RecordFn(beam.DoFn):
     def process(
         self, pair: Any, window: Any = beam.DoFn.WindowParam, pane: Any = beam.DoFn.PaneInfoParam
     ) -> Iterator[Any]:
-        key, made = pair
         bounds = bounds_of(window)
-        origin = self._recorder.origin(self._key_coder.encode(key), bounds, pane)
-        if isinstance(made, Joined):
-            sketches = [set_origin(sketch, origin) for sketch in made.sketches]
-            yield key, Joined(sketches, made.along, bounds)
-        else:
-            yield key, set_origin(made, origin)
+        origin = self._recorder.origin(self._key_coder.encode(pair[0]), bounds, pane)
+        yield _with_record(origin, bounds, pair)
+
+
+def _with_record(origin: Origin, window: tuple[int, int] | None, pair: Any) -> Any:
+    key, made = pair
+    if isinstance(made, Sketch):
+        return key, set_origin(made, origin)
+    return key, Joined([set_origin(each, origin) for each in made.sketches], made.along, window)
 
 
 def recorded(merged: beam.PCollection, key_coder: beam.coders.Coder) -> beam.PCollection:
     """Give a record to each of a grouping's new (key, sketch) pairs."""
     # The label stays when a job is updated, and differs between the builds of one pipeline.
     build = int.from_bytes(digest(merged.producer.full_label.encode(errors="surrogatepass")))
-    record = beam.ParDo(_RecordFn(_Recorder(merged, build), key_coder))
+    if merged.is_bounded and merged.windowing.is_default():
+        # Nothing can repeat here, and to ask Beam for each window would cost more than the rest.
+        record = beam.Map(functools.partial(_with_record, Origin(build), None))
+    else:
+        record = beam.ParDo(_RecordFn(_Recorder(merged, build), key_coder))
     return merged | "Origin" >> record.with_output_types(merged.element_type)
 
 
@@ -196,10 +203,13 @@ class Presumption:
         self._ungrouped, self._rewindowed = found.ungrouped, found.rewindowed
         self._stateful = found.stateful
 
-    def origin(self, key: Any, window: Any, timestamp: Timestamp, pane: PaneInfo) -> Origin | None:
+    def origin(
+        self, sketch: Sketch, key: Any, window: Any, timestamp: Timestamp, pane: PaneInfo
+    ) -> Origin | None:
         """The record, or None if the sketch shares no events. Raises if there is no telling."""
         recorder, unknown = self.recorder, pane.timing == PaneInfoTiming.UNKNOWN
-        if (unknown and self._ungrouped) or (recorder is None and not self._unclear):
+        never_grouped = unknown and self._ungrouped and origin_of(sketch) != COMBINED
+        if never_grouped or (recorder is None and not self._unclear):
             return None
         if recorder is None or (unknown and recorder.repeats):
             raise SketchError(_USE_DISCARDING)
@@ -262,7 +272,7 @@ class Arrivals:
         if self.running_totals and origin in (None, MIXED):
             return with_origin(sketch, Origin(pane=time.time_ns(), holds=Holds.TOTAL))
         if origin is None or origin in _UNTRACED or (self._regrouping and not origin.may_repeat):
-            origin = self._presumption.origin(key, window, timestamp, pane)
+            origin = self._presumption.origin(sketch, key, window, timestamp, pane)
         elif self._regrouping and (origin := self._regrouped(origin, key, pane)) is None:
             return None
         if origin is None or not origin.may_repeat:

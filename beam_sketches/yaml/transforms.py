@@ -16,6 +16,7 @@ from beam_sketches.sketches.answers.queries import Takes, method_of, queries_of
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sql import typed_answers
 from beam_sketches.storage import files
+from beam_sketches.storage.families import key_text
 from beam_sketches.transforms import graph, rows, upstream
 from beam_sketches.transforms.aliases import Collections
 from beam_sketches.transforms.build.build_sketch import BuildSketch
@@ -226,7 +227,8 @@ def read_sketches(begin: Collections, path: str, window: Setting = None) -> Coll
 
 
 def _pair_of(element: Any) -> tuple[Any, Sketch]:
-    return graph.split_key(element)[1:]
+    _, key, sketch = graph.split_key(element)
+    return None if key is None else key_text(key), sketch
 
 
 def _sketch_of(element: Any) -> Sketch:

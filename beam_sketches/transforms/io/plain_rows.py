@@ -72,7 +72,7 @@ class _ReadSketch:
             if (origin := origin_of(sketch)) in (None, COMBINED, MIXED):
                 origin = None
                 with contextlib.suppress(SketchError):  # Nothing is being added up here.
-                    origin = self._presumption.origin(key, window, timestamp, pane)
+                    origin = self._presumption.origin(sketch, key, window, timestamp, pane)
             needed = origin is not None and (origin.may_repeat or self._stream)
             return bytes_with_origin(sketch, origin if needed else None)
 

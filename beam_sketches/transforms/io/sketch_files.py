@@ -1,7 +1,6 @@
 """Writes each sketch to a file of its own, on any of Beam's file systems."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -24,7 +23,7 @@ from beam_sketches.sketches.tally import Tally
 from beam_sketches.storage import drafts, families, files, folders
 from beam_sketches.storage.stored_keys import key_literal
 from beam_sketches.transforms import graph, origins, upstream
-from beam_sketches.transforms.beam_internals import get_note, with_strategy
+from beam_sketches.transforms.beam_internals import with_strategy
 from beam_sketches.transforms.merge import totals
 from beam_sketches.transforms.windowing import windows
 
@@ -137,18 +136,6 @@ def _in_pane_order(named: beam.PCollection, windowing: Windowing) -> beam.PColle
     return with_strategy(newer, windowing)
 
 
-def _warn_of_shared_files(sketches: beam.PCollection) -> None:
-    """A stream cannot be searched for two sketches of one name, but the graph shows this cause."""
-    merges = upstream.sources(sketches)
-    if not sketches.is_bounded and any(get_note(each, "several_lengths") for each in merges):
-        warnings.warn(
-            "when the clocks change, MergeSketches gives the day of 23 or 25 hours a profile of "
-            "its own, and that and the other days' profile would replace each other's file: "
-            "put the number of cells of each sketch's time axis in its key",
-            stacklevel=2,
-        )
-
-
 def _alone(named: Any) -> Any:
     return named[0], [named[1]]
 
@@ -186,7 +173,7 @@ class WriteSketches(beam.PTransform):
         graph.check_sketches(self, sketches)
         graph.check_windows("a write", sketches, any_intervals=True)
         graph.refuse_timelines(sketches)
-        _warn_of_shared_files(sketches)
+        graph.warn_of_several_lengths(sketches)
         own = sketches.windowing
         discards = windows.has_panes(own) and not windows.repeats_events(own)
         arrivals, made = None, upstream.groupings(sketches).windowings

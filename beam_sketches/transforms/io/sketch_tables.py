@@ -293,6 +293,7 @@ class WriteSketchTable(beam.PTransform):
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         graph.check_sketches(self, sketches)
+        graph.warn_of_several_lengths(sketches)
         bounded, sessions = sketches.is_bounded, sketches.windowing.windowfn.is_merging()
         if sessions and not bounded and windows.repeats_events(sketches.windowing):
             raise SketchError(

@@ -1,6 +1,7 @@
 """Whatever ordinary steps lie between a build and a sum, it is exact or is clearly refused."""
 
 import base64
+import copy
 import logging
 import math
 import os
@@ -129,6 +130,7 @@ class Case:
         return beam.WindowInto(WINDOWS[self.windows], firing, mode, allowed_lateness=lateness)
 
     def sketches(self, p):
+        """The sketches after all the steps, and no sketches in the same windows."""
         if self.stream:
             steps, reached = [], 0
             for at, event in self.events:
@@ -141,11 +143,12 @@ class Case:
         pairs = events | bs.BuildSketch.PerKey(TEMPLATE, window=self.window())
         longer = FixedWindows(120) if self.stream else GlobalWindows()
         into = beam.WindowInto(longer, allowed_lateness=LATENESS * self.late)
+        nothing = pairs | "None" >> beam.Filter(lambda _: False) | "Alike" >> copy.copy(into)
         steps = [beam.ptransform_fn(STEPS[name][0])() for name in (*self.before, *self.after)]
         steps.insert(len(self.before), into)
         for number, step in enumerate(steps):
             pairs |= f"Step {number}" >> step
-        return pairs
+        return pairs, nothing
 
 
 def adds_up_to(case, accumulating):
@@ -199,11 +202,10 @@ def check(case, pipeline, tmp_path):
     """Whether the pipeline ran, with the exact sums. If not, it was refused and may be."""
     p = pipeline(streaming=case.stream)
     try:
-        sketches = case.sketches(p)
+        sketches, nothing = case.sketches(p)
         merged = sketches | "Merge" >> bs.MergeSketches.Globally()
         sketches | bs.WriteSketches(f"{tmp_path}/")
         # Compared with nothing, a sketch of one cell is as far away as that cell is deep.
-        nothing = sketches | beam.Filter(lambda _: False)
         compared = (sketches, nothing) | bs.CompareSketches()
         accumulating = merged.windowing.accumulation_mode == ACCUMULATING
         rows = merged | bs.PointQuery([0]) | "Merged" >> beam.Map(_pane)
