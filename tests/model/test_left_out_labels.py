@@ -49,6 +49,8 @@ def test_held_events_answer_exactly(cls):
         labelled.quantiles(0.5, lo=100, hi=300).value == plain.quantiles(0.5, lo=100, hi=300).value
     )
     assert labelled.mean().value == pytest.approx(plain.mean().value)
+    peak = labelled.peak(100, 300)
+    assert labelled.point(peak.at).value == peak.estimate.value
     # Without corners, a peak is that of one cell, and so of one label.
     assert labelled.peak().estimate.value < plain.peak().estimate.value
 
@@ -65,6 +67,13 @@ def test_summaries_give_honest_intervals(cls, size):
         truth = plain.range_sum(100, 300).value
         assert labelled.range_sum(100, 300).value == pytest.approx(truth, rel=0.1)
     assert np.mean(held) >= 0.95
+
+
+def test_the_reference_agrees():
+    (who, lo, hi), plain = calls(), both()[1]
+    exact = bs.ExactSketch(DOMAIN).update({"who": who, "x": lo}, {"who": who, "x": hi})
+    for name, ask in QUERIES.items():
+        assert ask(exact, 100, 300).value == pytest.approx(ask(plain, 100, 300).value), name
 
 
 def test_a_batch_names_its_axes_and_a_label_must_be_at_both_ends():
