@@ -5,7 +5,8 @@ After that only the most useful cuts are kept, and what lies between two becomes
 weight is its least depth and whose ceiling reaches its greatest. A vast event is only two changes,
 so it costs what a short one does.
 
-An old lump is never split. If a cut inside it is kept, it stays as it is over the new ones.
+A heavy event may stay whole over a lump. An old lump is never split. If a cut inside it is kept,
+it stays as it is over the new ones.
 """
 
 import math
@@ -30,13 +31,14 @@ from beam_sketches.sketches.box_digest.kernels.stretches import BY_DEPTH, BY_MAS
 from beam_sketches.sketches.box_digest.partitioning import DISTRICT_ENTRIES, districts
 from beam_sketches.sketches.box_digest.steps import Steps, cuts_at
 
-_DEPTH_SHARE = 1 / 4
+_DEPTH_SHARE = 1 / 8
 """For each cut kept for the sake of sums, so many are kept where the depth varies most.
 
 That ranking ignores lengths, so no vast stretch of the axis can take the whole budget.
 """
 
 _USUAL_CUTS_A_WORD = 1.2
+_MOST_ROUND_LENGTH = 32
 _KEEP_NONE = GRADES - 1, GRADES - 1
 
 _CLOSE = 1.03
@@ -116,9 +118,11 @@ def _thin_district(
     """Keep the cuts that are above either grade, and add every cut's grades to `counts`.
 
     Returns:
-        What is left of the steps; the new lumps; and which old lumps no new one took in.
+        What is left of the steps; the new lumps and caps; and which old lumps no new one took in.
     """
     room = 2 * len(district.steps.cuts)
+    caps = new_rows(room // 2, 1)
+    peeled = stretches.peel(*district.steps, by_mass, caps)
     cuts, depths = np.empty(room, np.int64), np.empty(room)
     count = stretches.complete(*district.steps, cuts, depths)
     cuts, depths = cuts[:count], depths[:count]
@@ -137,7 +141,19 @@ def _thin_district(
     made, count = stretches.thin(cuts, depths, rows, kept, is_home, lumps, *rest)
     is_left = ~inside
     is_left[inside] = keep[homes]
-    return Steps(rest[0][:count], rest[1][:count]), lumps[:made], np.flatnonzero(is_left)
+    return (
+        Steps(rest[0][:count], rest[1][:count]),
+        np.vstack([lumps[:made], caps[:peeled]]),
+        np.flatnonzero(is_left),
+    )
+
+
+def _round_and_other(rows: Ints) -> tuple[Ints, Ints]:
+    """Part the lumps with round ends from the rest, one of which would widen a whole block."""
+    ends = rows[:, LO] | rows[:, HI]
+    is_round = (rows[:, HI] - rows[:, LO]) // _MOST_ROUND_LENGTH <= ends & -ends
+    is_round &= rows[:, LOOSE] != 0
+    return rows.compress(is_round, axis=0), rows.compress(~is_round, axis=0)
 
 
 def _joined_by_home(lumps: Ints, homes: Ints) -> Ints:
@@ -173,10 +189,10 @@ def _thin(blocks: Blocks, regions: list[Ints], by_mass: int, by_depth: int) -> _
     parts, old, homes, made, operations = [], [], [], 0, 0
     for district in _unpack(blocks, regions):
         steps, lumps, left = _thin_district(district, by_mass, by_depth, counts)
-        parts += [pack(lumps), pack_steps(steps)]
+        parts += [*map(pack, _round_and_other(lumps)), pack_steps(steps)]
         old.append(district.lumps[left])
         homes.append(district.homes[left])
-        made += len(lumps) + len(left)
+        made += np.count_nonzero(lumps[:, LOOSE]) + len(left)
         operations = max(operations, 2 * district.pieces)
     words = np.concatenate([*parts, pack(_joined_by_home(np.vstack(old), np.concatenate(homes)))])
     operations += sum(map(len, old)) + _OPERATIONS_UP_THE_TREE

@@ -89,7 +89,8 @@ def deepest(index: Index, lo: Ints, hi: Ints, shape: tuple[int, ...]) -> tuple[E
     there, upper = sums[0], min(upper, index.widened(0.0, most[0])[1])
     lower = max(float(lower), there.lower)
     upper = max(float(upper), lower)
-    return Estimate(min(max(there.value, lower), upper), lower, upper, CERTAIN), cell
+    value = math.ceil(there.value) if index.has_whole_depths else there.value
+    return Estimate(min(max(float(value), lower), upper), lower, upper, CERTAIN), cell
 
 
 def _deepest_by_sums(index: Index, lo: Ints, hi: Ints) -> tuple[Estimate, Ints]:

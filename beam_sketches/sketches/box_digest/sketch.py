@@ -230,8 +230,11 @@ class BoxDigest(RangeSketch, DepthQueries):
         if (index := self._contents.index()) is None:
             cells = (hi - lo)[None].prod(axis=1, dtype=np.float64)
             return Tallies.exact(cells, np.zeros(1), CERTAIN)
-        found = tallies_of(index, lo, hi, self.domain.shape)
-        return found or RangeQueries._tallies(self, lo, hi, confidence, nonnegative)
+        if (found := tallies_of(index, lo, hi, self.domain.shape)) is None:
+            found = RangeQueries._tallies(self, lo, hi, confidence, nonnegative)
+        if self.is_exact:
+            return found
+        return found.with_peak(self._peak(lo, hi, confidence, nonnegative)[0])
 
     def _occupied(self) -> tuple[Ints, Ints]:
         """The data's bounding box, or the domain if there is none."""

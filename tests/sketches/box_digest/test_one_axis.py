@@ -11,37 +11,8 @@ import beam_sketches as bs
 from beam_sketches.sketches.box_digest.agreement import disagreement
 from tests.sketches.box_digest.reference import assert_certain, digest_of, scattered
 from tests.support import datasets
+from tests.support.digest_sessions import DAY, ENDLESS, built, sessions, true_depths, true_peak
 from tests.support.reference import grid
-
-ENDLESS = bs.Domain(x=bs.IntAxis())
-DAY = 86_400_000
-
-
-def sessions(count, seed=0, day=DAY):
-    """A smooth day in milliseconds, with a median session of three minutes."""
-    random = np.random.default_rng(seed)
-    lo = (random.beta(2, 2, count) * day).astype(np.int64)
-    return lo, lo + 1 + random.lognormal(np.log(180_000), 1.1, count).astype(np.int64)
-
-
-def true_peak(lo, hi):
-    return (np.arange(1, len(lo) + 1) - np.searchsorted(np.sort(hi), np.sort(lo), "right")).max()
-
-
-def true_depths(cells, lo, hi, weight):
-    changes = np.bincount(lo, weight, cells + 1) - np.bincount(hi, weight, cells + 1)
-    return changes.cumsum()[:-1]
-
-
-def built(how, size, lo, hi, domain=ENDLESS):
-    digest = bs.BoxDigest(domain, size)
-    order = np.argsort(lo) if how == "sorted" else np.random.default_rng(1).permutation(len(lo))
-    for rows in np.array_split(order, {"one batch": 1, "shards": 16}.get(how, 40)):
-        if how == "shards":
-            digest.merge(bs.from_bytes(digest.empty_copy().update(lo[rows], hi[rows]).to_bytes()))
-        else:
-            digest.update(lo[rows], hi[rows])
-    return digest
 
 
 @pytest.mark.parametrize("how", ["one batch", "shards"])
@@ -100,6 +71,17 @@ def test_a_short_spike_is_not_averaged_away():
     found = digest.peak()
     assert 12_345_677 <= found.at < 12_345_680
     assert found.estimate.lower > 900 and found.estimate.upper < 1.05 * found.estimate.lower
+
+
+def test_the_heaviest_points_stay_whole_among_light_ones():
+    random = np.random.default_rng(0)
+    points, weight = random.integers(0, 10**9, 20_000), np.ceil(random.pareto(1.0, 20_000))
+    digest = bs.BoxDigest(ENDLESS, "4KiB")
+    for rows in np.split(np.arange(20_000), 10):
+        digest.update(points[rows], weight=weight[rows])
+    heaviest = np.argsort(-weight)[:40]
+    assert (digest.point(points[heaviest]).lower >= weight[heaviest]).all()
+    assert digest.depth_quantiles(1) == digest.peak().estimate
 
 
 def week_errors(lo, hi, weight):

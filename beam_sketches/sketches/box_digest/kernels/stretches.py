@@ -39,8 +39,11 @@ BY_MASS, BY_DEPTH = 0, 1
 _GRADE_SHIFT = 47
 _GOLDEN = 0x1E3779B97F4A7C15
 
-_OLD = 1 / 4
+_OLD = 1 / 8
 """What is lumped already cannot be regained, so it counts for this much towards a split."""
+
+_NEARBY = 2
+"""A run's lump is taken to reach so many cuts to each side of it."""
 
 _FEW_CHANGES = 2
 """So many changes of depth take no more room than a lump."""
@@ -49,7 +52,7 @@ _SIDE_BITS = 4
 """A mostly empty lump's length keeps this many leading bits, which packs better."""
 
 _SPARE_BITS = 20
-"""A lump's floor and ceiling are rounded outwards at this many bits below the distance between."""
+"""A lump's floor and ceiling keep this many bits of the gap between them. With no floor, half."""
 
 _COLUMNS = 5
 
@@ -137,6 +140,32 @@ def sort_out(
                 row[WEIGHT], row[LOOSE], row[CEILING] = word_of(weight), 0, 0
                 row[LO], row[HI], left = end, hi, left + 1
     return boxes, lumped, count, left
+
+
+@kernel
+def peel(cuts: Ints, depths: Floats, by_mass: int, caps: Ints) -> int:
+    """Move to `caps` each run's excess over both its neighbours, if that is above a grade.
+
+    Such a cap is usually one heavy event. It takes one entry to keep it whole over a lump, and
+    several to cut it out. Returns the number of caps.
+    """
+    places, depth, last = pointer_to(cuts, 0), pointer_to(depths, 0), len(cuts) - 1
+    count = first = 0
+    for end in range(1, last):
+        if depth[end] == depth[first]:
+            continue
+        base = max(depth[first - 1], depth[end]) if first else depth[first]
+        excess = max(depth[first] - base, 0.0)
+        nearby = places[min(end + _NEARBY, last)] - places[max(first - _NEARBY, 0)]
+        cost = excess * (places[end] - places[first]) * math.sqrt(nearby)
+        if word_of(cost) >> _GRADE_SHIFT > by_mass:
+            cap = pointer_to(caps, count)
+            cap[WEIGHT], cap[LOOSE], cap[CEILING] = word_of(excess), 0, 0
+            cap[LO], cap[HI], count = places[first], places[end], count + 1
+            for at in range(first, end):
+                depth[at] = base
+        first = end
+    return count
 
 
 @kernel
@@ -253,7 +282,8 @@ def _tidy(lump: Pointer, first: int, end: int) -> None:
     """Round a lump outwards, inside the cells from `first` to `end`, so that it packs better."""
     floor, loose, ceiling = real(lump[WEIGHT]), real(lump[LOOSE]), real(lump[CEILING])
     cells = lump[HI] - lump[LO]
-    grain = real(max((word_of(ceiling) >> 52) - _SPARE_BITS, 1) << 52)
+    spare_bits = _SPARE_BITS if floor else _SPARE_BITS // 2
+    grain = real(max((word_of(ceiling) >> 52) - spare_bits, 1) << 52)
     if floor < grain * 2.0**52:
         rest = floor - np.floor(floor / grain) * grain
         floor, loose, ceiling = floor - rest, loose + rest * cells, ceiling + rest
