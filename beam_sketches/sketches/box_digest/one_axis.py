@@ -31,7 +31,7 @@ from beam_sketches.sketches.box_digest.kernels.stretches import BY_DEPTH, BY_MAS
 from beam_sketches.sketches.box_digest.partitioning import DISTRICT_ENTRIES, districts
 from beam_sketches.sketches.box_digest.steps import Steps, cuts_at
 
-_DEPTH_SHARE = 1 / 8
+_DEPTH_SHARE = 1 / 4
 """For each cut kept for the sake of sums, so many are kept where the depth varies most.
 
 That ranking ignores lengths, so no vast stretch of the axis can take the whole budget.

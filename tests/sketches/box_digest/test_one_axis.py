@@ -79,7 +79,8 @@ def test_the_heaviest_points_stay_whole_among_light_ones():
     digest = bs.BoxDigest(ENDLESS, "4KiB")
     for rows in np.split(np.arange(20_000), 10):
         digest.update(points[rows], weight=weight[rows])
-    heaviest = np.argsort(-weight)[:40]
+    heaviest = np.flatnonzero(weight > weight.sum() / 100)  # Each outweighs several lumps.
+    assert len(heaviest) > 5
     assert (digest.point(points[heaviest]).lower >= weight[heaviest]).all()
     assert digest.depth_quantiles(1) == digest.peak().estimate
 

@@ -39,7 +39,7 @@ BY_MASS, BY_DEPTH = 0, 1
 _GRADE_SHIFT = 47
 _GOLDEN = 0x1E3779B97F4A7C15
 
-_OLD = 1 / 8
+_OLD = 1 / 4
 """What is lumped already cannot be regained, so it counts for this much towards a split."""
 
 _NEARBY = 2
