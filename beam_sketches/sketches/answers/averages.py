@@ -1,4 +1,4 @@
-"""Estimates from independent, unbiased and often very skewed copies of one random variable."""
+"""An estimate and its interval from many independent, unbiased and often very skewed guesses."""
 
 import math
 
@@ -19,8 +19,8 @@ _MAX_GROUPS = 999
 def average(terms: Floats, confidence: float, groups: int = 1) -> Estimate:
     """The median of the means of `groups` equal runs along the last axis, with an interval.
 
-    The interval is Student's around the mean of all the terms. On the side of the longer tail it
-    reaches as far as the transformation in Hall's "On the Removal of Skewness by Transformation".
+    The interval is Student's t interval around the mean of all the terms. On the side of the longer
+    tail it is widened, by the method of Hall's "On the Removal of Skewness by Transformation".
     """
     count = terms.shape[-1]
     quantile = intervals.student_quantile(count, confidence)

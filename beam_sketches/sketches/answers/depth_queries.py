@@ -1,4 +1,4 @@
-"""The queries of whatever can tell the depth of a single cell."""
+"""Queries about the depths of single cells, for sketches that can estimate those usefully."""
 
 import functools
 import math

@@ -1,4 +1,4 @@
-"""One stream less another, also where their sketches cannot be subtracted."""
+"""Answers about one stream less another, even for kinds whose sketches cannot be subtracted."""
 
 from typing import Any
 

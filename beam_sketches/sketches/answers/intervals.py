@@ -1,4 +1,4 @@
-"""Quantiles and hard limits for intervals, and the limit on sizes that come from error bounds."""
+"""Helpers for intervals: their widths, and cutting them to what is possible."""
 
 from typing import NoReturn
 

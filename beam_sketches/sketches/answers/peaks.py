@@ -1,4 +1,4 @@
-"""The greatest depth in a box, from estimates of range sums."""
+"""The result of `peak`, and a search for it that needs only estimates of range sums."""
 
 import math
 from collections.abc import Callable
@@ -58,7 +58,7 @@ def estimate_peak(
 
     A small box is read cell by cell. A large one is cut into blocks, and the densest are halved
     until they are cells. No cell of a block that is left can exceed the block's sum, if no depth
-    is negative, nor `ceiling(confidence)`.
+    is negative. Nor can it exceed `ceiling(confidence)`, the caller's bound on any cell.
     """
     sides, most = (hi - lo).tolist(), _MOST_SUMS.get(len(lo), _FEWEST_SUMS)
     each = jointly(confidence, 2 * math.prod(sides))

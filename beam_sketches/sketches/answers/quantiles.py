@@ -53,8 +53,9 @@ def quantile_cells(
 ) -> Ints:
     """(3, shares) cells on axis `index` of one (d,) box: the guess, the earliest and the latest.
 
-    Three bisections run side by side: on the values, and on the two ways in which the intervals
-    can lean. Each bound rests on one pair of sums, but which pair depends on the others.
+    Three bisections run side by side. The guess compares the estimated masses before and after a
+    cell. The earliest takes the most that can lie before and the least after, and the latest the
+    reverse. All the intervals on a bisection's way must hold at once, so each is widened.
     """
     rounds = int(hi[index] - lo[index] - 1).bit_length()
     each = jointly(confidence, 4 * max(rounds, 1))

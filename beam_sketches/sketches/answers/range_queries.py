@@ -166,6 +166,11 @@ class RangeQueries:
     ) -> Peak:
         """Find the greatest depth in one box: on a time axis, the most at once, and when.
 
+        An event covers every cell that it touches, so coarse cells inflate peaks: with a
+        `TimeAxis`'s default step of a minute, three calls one after another in one minute read as
+        three at once. To avoid that, make the step as fine as the times are, such as
+        `step=timedelta(seconds=1)`.
+
         An event covers every cell that it touches, so coarse cells inflate a peak: three calls one
         after another in the same minute read as three at once. To avoid that, give the axis a
         `step` as fine as the events' times, such as a second.
@@ -183,8 +188,8 @@ class RangeQueries:
             nonnegative: As for `range_sum`.
 
         Returns:
-            The depth and its place. On counters the interval is far wider than one cell's, and
-            wider still for a box of more cells than can be read in about a second.
+            The depth and its place. On counters the interval is wider than one cell's, and reaches
+            further up than down. On several axes it is far wider, and the value tends to be high.
 
         Raises:
             InvalidEvent: A corner does not fit the axes, or the box's ends are reversed.

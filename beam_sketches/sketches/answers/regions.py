@@ -168,9 +168,10 @@ def volumes(lo: Ints, hi: Ints) -> Floats:
 
 
 def balance(parts: Estimate, whole: Estimate) -> Estimate:
-    """Move the values of a box's parts, within their intervals, until the whole allows their sum.
+    """Adjust the values of a box's parts until their sum lies in the interval for the whole box.
 
-    Parts are estimated one by one, and cutting each at zero adds mass that is not there.
+    Parts are estimated one by one, and raising the negative ones to zero adds mass that is not
+    there. Each value stays within its own interval.
     """
     total = parts.value.sum()
     excess = total - np.clip(total, whole.lower, whole.upper).item()

@@ -9,8 +9,8 @@ from beam_sketches.errors import SketchError
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.estimate import Estimate, normal_quantile
 from beam_sketches.sketches.core import rounding
-from beam_sketches.sketches.wavelet.blocks import BlockGrid
 from beam_sketches.sketches.wavelet.depths import DepthReader
+from beam_sketches.sketches.wavelet.grid import BlockGrid
 from beam_sketches.sketches.wavelet.kernels.conclude import USELESS_VARIANCE, Allowance, conclude
 from beam_sketches.sketches.wavelet.kernels.moments import CLASSES, MOMENTS, SQUARES, measure_tables
 from beam_sketches.sketches.wavelet.kernels.paths import new_steps

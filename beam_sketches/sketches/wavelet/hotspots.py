@@ -7,7 +7,7 @@ import numpy as np
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.estimate import Estimate
 from beam_sketches.sketches.answers.regions import RangeSums, Tiling, volumes
-from beam_sketches.sketches.wavelet.blocks import BlockGrid
+from beam_sketches.sketches.wavelet.grid import BlockGrid
 from beam_sketches.sketches.wavelet.kernels.tables import node_levels
 
 # How many groups of regions are followed at first and at least. Each axis makes a sum far dearer.

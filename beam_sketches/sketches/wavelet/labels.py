@@ -1,7 +1,7 @@
 """Decides whether an axis holds labels or sparse ids, and how crowded they are.
 
 Below the grid, ordinary data is best guessed to spread evenly over a block. A label does the
-opposite: all of it lies in one cell, and whoever asks about that cell probably knows so.
+opposite: all of it lies in one cell, and a query for that cell probably names a label that exists.
 """
 
 import math
@@ -51,7 +51,7 @@ _GRAIN_BLUR = 0.4
 
 
 class LabelReader:
-    """Follows the labels that queries name, in one state of the counters.
+    """Works out what share of its block's mass each queried label has, from the counters.
 
     Args:
         layout: Where the coefficients are.

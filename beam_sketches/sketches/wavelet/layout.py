@@ -184,9 +184,9 @@ class WaveletLayout:
         return last_block, np.array(self.shape), 1 << self.plan.bits
 
     def with_padding(self, lo: Ints, hi: Ints) -> Ints:
-        """The upper corners, moved over the empty padding where a box holds an axis's last block.
+        """The upper corners, extended to the next power of two where a box ends with the axis.
 
-        That changes no sum, and spares it an edge to estimate.
+        The added cells are empty, so the sum is the same, but that end then needs no hashed level.
         """
         last_block, end, padded_end = self._ends
         return np.where((hi == end) & (lo <= last_block), padded_end, hi)

@@ -1,4 +1,4 @@
-"""Heatmaps from counters. On three or four axes a pixel is dear, so the work is limited."""
+"""Heatmaps from counters. On three or four axes a pixel is slow, so large ones use the grid."""
 
 import math
 

@@ -1,4 +1,7 @@
-"""Clears a WaveletSketch's counters of the rounding errors that deleted fractions leave."""
+"""Clears a WaveletSketch's counters of dust: the rounding errors that deleted fractions leave.
+
+Dust would otherwise be listed as hot spots, or be taken for negative depths.
+"""
 
 from typing import NamedTuple
 
@@ -13,10 +16,10 @@ from beam_sketches.sketches.wavelet.layout import WaveletLayout
 _DUST_IN_A_SUM = 8
 # Counters that use nearly all of a float's 53 bits have been rounded.
 _NEARLY_ALL_BITS = 2.0**48
-# The last bits of ordinary weights. Single cells round alike at every level, so their dust is the
-# transform of a real stream, and only its grain gives it away.
+# The size of an ordinary weight's last bit. Deleted points leave the same error at every level,
+# which looks like a real stream, so it is recognised only by being a multiple of such a bit.
 _DUSTY_GRAINS = 2.0**-75, 2.0**-41
-# So few counters nearly always settle a question about all of them.
+# Looking at the first few counters is quick, and usually makes reading the others needless.
 _GLANCE = 16
 
 

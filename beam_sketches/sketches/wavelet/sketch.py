@@ -46,7 +46,26 @@ class WaveletSketch(RangeSketch, DepthQueries):
 
     A cell's depth is the total weight of the boxes that cover it. About half the counters keep the
     coarse Haar scales exactly, which makes a grid histogram. The finer scales are hashed. A domain
-    with no more cells than counters is kept whole.
+    with no more cells than counters is kept whole. The method is the fast approximate wavelet
+    tracking of "On Efficient Range-Summability of IID Random Variables in Two or Higher
+    Dimensions", with the exact grid added.
+
+    Answers are exact while `is_exact` is true. After that, intervals are worked out from the noise
+    in the counters, for data of any sign. How often they hold is measured, not proven. The errors
+    below are typical of the benchmarks at the default size, 1 MiB.
+
+    - `range_sum`, `mean`, `point`, `heatmap`, `quantiles`: the interval is that of an unbiased
+      estimate, cut to certain bounds from the grid. On one axis a sum over 1% of it is within
+      0.01%. On two, a box of a tenth of each side is within 0.5%, one of a hundredth within 10%,
+      and a single cell is often half wrong.
+    - `peak`, `depth_quantiles`, `volume_above`: on one axis, the bounds allow for any detail that
+      the counters could hide. For sessions the value is within 2%, and a peak of hundreds has an
+      upper bound 10 to 20% above it. On several axes they are rough, and the last two refuse a
+      large box.
+    - `l2_norm`, `inner_product`: the squared norm and the product are unbiased, and the grid's
+      part of them is exact.
+    - `hotspots`, `top_coefficients`: the result says how large a missed one may be.
+    - `histogram`: a good summary, which is not sure to be the best.
 
     Queries with a `nonnegative` argument are tighter if no depth is negative. By default that is
     assumed until a negative weight is seen; pass True if deletions only undo insertions.
@@ -184,8 +203,9 @@ class WaveletSketch(RangeSketch, DepthQueries):
         return decoder.depths.tallies(lo.item(), hi.item(), confidence, self._bounded(nonnegative))
 
     def _decoder_of_cells(self, nonnegative: bool | None) -> Decoder | None:
-        """The decoder, if the events are gone and it can speak for all of a box's cells at once."""
-        if self.is_exact or (self.domain.ndim > 1 and not self._layout.all_exact):
+        """The decoder, if it is needed and can answer for a box without reading it cell by cell."""
+        held_events_answer = self.is_exact and self.domain.ndim < 3
+        if held_events_answer or (self.domain.ndim > 1 and not self._layout.all_exact):
             return None
         if self._bounded(nonnegative):
             self._decoder().check_nonnegative()

@@ -82,7 +82,7 @@ class Query(Ask):
             60 120 16.0
 
         Args:
-            name: The name of a sketch's method, such as "hotspots".
+            name: The name of a sketch's method, such as "hotspots" or "depth_quantiles".
             **arguments: That method's own. A query of a range takes `queries` and `every`, as
                 `RangeSum` does, in place of `lo` and `hi`.
 

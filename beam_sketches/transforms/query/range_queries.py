@@ -133,6 +133,10 @@ class RangeMean(AskDeclared):
 class RangePeak(AskDeclared):
     """The greatest depth in each range, and its place: on a time axis, the most at once, and when.
 
+    An event covers every cell that it touches, so coarse cells inflate peaks: with a `TimeAxis`'s
+    default step of a minute, three calls one after another in one minute read as three at once. To
+    avoid that, make the step as fine as the times are, such as `step=timedelta(seconds=1)`.
+
     Example:
         >>> sketch = bs.WaveletSketch(bs.Domain(minute=bs.IntAxis(0, 1440)))
         >>> with beam.Pipeline("FnApiRunner") as p:

@@ -1,4 +1,8 @@
-"""Joins a box's unbiased sum, its shrunk sum and the grid's bounds into one answer."""
+"""The last step of a range sum: its value and its interval, from three sources.
+
+The unbiased sum is right on average but noisy, and gives the interval. The shrunk sum is biased but
+usually closer, and gives the value. The grid's certain bounds then cut both.
+"""
 
 from typing import NamedTuple
 
@@ -44,8 +48,8 @@ def _reconcile(
 ) -> float:
     """The shrunk sum, unless a precise unbiased one refutes it.
 
-    Shrinking blurs edges, which shows when a query's edges are an event's. The further off the
-    shrunk sum is, the closer the answer comes to the unbiased one.
+    Shrinking blurs the ends of events, so the shrunk sum is too low for a query with the same ends
+    as an event. The further it is from the unbiased sum, the closer the answer comes to that.
     """
     gap, scale = shrunk - unbiased, _FREEDOM * variance
     if scale + gap * gap > _HOLDS_ALL * (scale + (most - unbiased) * (most - unbiased)):

@@ -1,8 +1,9 @@
-"""What is known of a block before the coefficient that splits it is read.
+"""Guesses at a coefficient, and limits on it, from the coarser ones that have been read already.
 
-`masses` and `found` hold, for each tuple of steps so far, the mass of the block that the paths
-enter and the coefficient. `back[axes]` is how far back lies the tuple whose steps on that set of
-axes are the parents of these. The `active` axes are those whose step is not the root.
+A coefficient is a tuple of steps, one from each axis's path (see `paths.py`). For each tuple so
+far, `found` holds the coefficient and `masses` the mass of the block that the paths enter. A set of
+axes is a bit mask. Subtracting `back[axes]` from a tuple's index gives the tuple that is one level
+coarser on those axes. The `active` axes are those on which the wavelet is not the constant.
 """
 
 import numpy as np

@@ -1,7 +1,8 @@
-"""The point value of a range sum: each hashed coefficient shrunk towards what its block suggests.
+"""The value of a range sum, from readings that are trusted only as far as they stand out.
 
-Walking every tuple of steps, coarsest first, gives a block's mass before the coefficient that
-splits it is needed, and that sets its prior.
+Each hashed coefficient is first guessed from the mass of the block that it splits and from the
+coefficients above it. Its noisy reading is then *shrunk*: averaged with that guess, by how much
+each can be trusted. Coefficients are visited coarsest first, so a block's mass is known in time.
 """
 
 import math
@@ -60,7 +61,7 @@ QUERY_DETAIL, GRID_DETAIL = 6, 5
 
 @spliced
 def _follow(steps: Steps, axis: int, count: int, grid: int, keeps: Floats) -> int:
-    """Cut a label's path to the grid's steps and its partings. Returns how many are left."""
+    """Keep the grid's steps, and those where a label parts from others. Returns their number."""
     left = grid + 1
     for level in range(grid + 1, count):
         if keeps[level] != 1:
@@ -77,7 +78,7 @@ def _follow(steps: Steps, axis: int, count: int, grid: int, keeps: Floats) -> in
 
 @spliced
 def _stands_out(one: float, two: float, three: float, variance: float, empty: float) -> bool:
-    """Whether three rows leave no doubt of a coefficient, whatever its prior."""
+    """Whether three rows agree so well that their median is believed, whatever was guessed."""
     nearest = max(min(one, min(two, three)), -max(one, max(two, three)))
     agreed = (one == two) | (one == three) | (two == three)
     return (nearest > _OBVIOUS * math.sqrt(variance)) | (agreed & (empty > _UNCROWDED))

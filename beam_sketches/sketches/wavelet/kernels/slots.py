@@ -1,7 +1,8 @@
-"""The coefficients of a block of boxes, a level at a time, and how they reach a table.
+"""Scratch space for adding many boxes at once, and the loop that adds it to a table.
 
-A block is taken through one table at a time, so the table stays in cache. Hashing is kept apart
-from adding, in loops with no branches that the compiler turns into vector instructions.
+Boxes are taken BLOCK at a time. A *slot* holds one coefficient of each of them, such as that of
+their lower ends at one level. They go through one table at a time, so the table stays in cache.
+Hashing is kept apart from adding, in loops with no branches that become vector instructions.
 """
 
 from typing import NamedTuple, TypeAlias

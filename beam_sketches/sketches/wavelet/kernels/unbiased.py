@@ -37,9 +37,9 @@ def unbiased_sums(
 
     `lo` and `hi` are (boxes, axes). `readings` is (3, 4, boxes) zeros, to be filled.
 
-    With `hopeless` at infinity only the box itself is summed. Otherwise no depth is negative, and
-    a box is given up once its variance exceeds `hopeless` times the squared gap between the first
-    two sums, since the grid then says more. Its variance is then infinite.
+    If depths may be negative, pass infinity as `hopeless`, and only the box itself is summed.
+    Otherwise the first two sums bound the third. Once the third's variance exceeds `hopeless`
+    times the square of their gap, it cannot improve on them, so it stops with infinite variance.
     """
     last, counts = len(plan.bits) - 1, stack_room(np.int64, MOST_AXES)
     variances, cumulants = pointer_to(moments, VARIANCE), pointer_to(moments, CUMULANT)

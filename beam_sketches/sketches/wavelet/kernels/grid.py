@@ -1,4 +1,4 @@
-"""Boxes on a grid of equal blocks, as steps whose running sums are the blocks' masses."""
+"""The exact grid's loops: from boxes to the masses of blocks, and from coefficients to the same."""
 
 import numpy as np
 
@@ -12,9 +12,10 @@ _MOST_STEPS = 4**MOST_AXES
 
 @kernel
 def add_steps(steps: Floats, shape: Ints, shifts: Ints, lo: Ints, hi: Ints, weight: Floats) -> bool:
-    """Add up to four steps an axis for each box to a flat array of `shape`, one past the blocks.
+    """Add each box as changes of mass from block to block, whose running sums are the masses.
 
-    Returns whether every sum of the steps is exact. If not, rounding would leak into empty blocks.
+    `steps` is a flat array of `shape`, which is one longer than the grid on each axis. Returns
+    whether every sum of the steps is exact. If not, rounding would leak into empty blocks.
     """
     spots, amounts = stack_room(np.int64, _MOST_STEPS), stack_room(np.float64, _MOST_STEPS)
     sums, sides, below = pointer_to(steps, 0), pointer_to(shape, 0), pointer_to(shifts, 0)
@@ -49,3 +50,19 @@ def add_steps(steps: Floats, shape: Ints, shifts: Ints, lo: Ints, hi: Ints, weig
         for entry in range(count):
             sums[spots[entry]] += amounts[entry]
     return True
+
+
+@kernel
+def invert_rows(coefficients: Floats, masses: Floats) -> None:
+    """Fill `masses` from `coefficients` in heap order. Both are (rows, a power of two)."""
+    length = coefficients.shape[1]
+    for row in range(len(coefficients)):
+        details, sums = pointer_to(coefficients, row), pointer_to(masses, row)
+        # Each level ends where the row does, so a block is read before its halves overwrite it.
+        sums[length - 1], count = details[0], 1
+        while count < length:
+            for block in range(count):
+                mass, detail = sums[length - count + block], details[count + block]
+                left = length - 2 * (count - block)
+                sums[left], sums[left + 1] = (mass + detail) * 0.5, (mass - detail) * 0.5
+            count *= 2
