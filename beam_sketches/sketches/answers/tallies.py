@@ -54,7 +54,8 @@ class Tally(NamedTuple):
     def deepest_first(self) -> "Tally":
         """The same tally in falling order, with each depth once."""
         depths, groups = np.unique(self.depths[self.cells > 0], return_inverse=True)
-        return Tally(depths[::-1], np.bincount(groups, self.cells[self.cells > 0])[::-1])
+        cells = np.bincount(groups, self.cells[self.cells > 0]).astype(np.float64)
+        return Tally(depths[::-1], cells[::-1])
 
 
 class Tallies(NamedTuple):

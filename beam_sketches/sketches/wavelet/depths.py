@@ -122,7 +122,7 @@ class DepthReader:
         """The mass of the block that each step lies in."""
         cuts, means = self._outline.blocks
         blocks = steps.cuts[:-1] // cuts[1]
-        return np.maximum(means[blocks] * (cuts[blocks + 1] - cuts[blocks]), 0)
+        return np.asarray(np.maximum(means[blocks] * (cuts[blocks + 1] - cuts[blocks]), 0))
 
     def _mass(self, lo: int, hi: int) -> float:
         """The mass of the blocks that the cells [lo, hi) meet."""
@@ -139,7 +139,7 @@ class DepthReader:
         cuts, exact = self._outline.blocks
         whole = exact[(cuts[:-1] >= steps.cuts[0]) & (cuts[1:] <= steps.cuts[-1])]
         best = float(whole.max(initial=means.max()))
-        return best - self._dust
+        return float(best - self._dust)
 
     def _peak_at_most(self, steps: Steps, confidence: float, nonnegative: bool) -> float:
         """The highest unbiased reading of any cell, plus the noise in one reading.
@@ -260,7 +260,7 @@ def _coarsened(tally: Tally) -> Tally:
         return tally
     groups = np.searchsorted(_ranks(tally.cells.sum()), np.cumsum(tally.cells))
     cells, masses = (np.bincount(groups, tally.cells * part) for part in (1, tally.depths))
-    return Tally(masses[cells > 0] / cells[cells > 0], cells[cells > 0])
+    return Tally(masses[cells > 0] / cells[cells > 0], cells[cells > 0].astype(np.float64))
 
 
 def _deepest_near(tally: Tally, reach: float, energy: float, mass: float) -> Tally:

@@ -135,10 +135,10 @@ def trace_outline(layout: WaveletLayout, counters: Floats, dust: float, empty: f
     """Decode a sketch with one axis. A bucket up to `dust` is zero, as is a block up to `empty`."""
     (cells,), (bits,) = layout.shape, layout.bits
     tables = layout.plan.tables.tolist()
-    exact = next((level for level, table in enumerate(tables) if table[2]), bits + 1)
+    exact = next((number for number, table in enumerate(tables) if table[2]), bits + 1)
     heap = np.zeros(1 << exact - 1)
-    for level, (offset, width, _) in enumerate(tables[:exact]):
-        heap[1 << level >> 1 :][:width] = counters[offset : offset + width]
+    for number, (offset, width, _) in enumerate(tables[:exact]):
+        heap[1 << number >> 1 :][:width] = counters[offset : offset + width]
     cuts = np.append(np.arange(0, cells, 1 << bits - exact + 1), cells)
     masses = invert(heap, 0)[: len(cuts) - 1]
     steps = blocks = Steps(cuts, masses * (np.abs(masses) > empty) / np.diff(cuts))
@@ -167,6 +167,9 @@ def trace_outline(layout: WaveletLayout, counters: Floats, dust: float, empty: f
         variances = variances.plus(level.shift, positions, doubts, doubts)
     margins = _CAUTION * np.sqrt(variances.depths)
     cautious = blocks.at(steps.cuts[:-1]).clip(steps.depths - margins, steps.depths + margins)
+    if blocks.depths.min() >= 0 < blocks.depths.max():
+        # Most likely no depth is negative, and so an empty block is empty all through.
+        cautious = np.maximum(cautious, 0) * (blocks.at(steps.cuts[:-1]) > 0)
     return Outline(blocks, steps, Steps(steps.cuts, cautious), rest, hashed)
 
 
@@ -245,13 +248,13 @@ def _fit(level: Level, positions: Ints, sizes: Floats, noise: float) -> tuple[In
     alone = sizes > _DOMINANT * np.bincount(twins, sizes)[twins]
     indices, signs, pull = indices[:, alone], signs[:, alone], (noise / sizes[alone]) ** 2
 
-    def read(buckets: Floats) -> Floats:
+    def read(buckets: np.ndarray) -> Floats:
         return np.asarray((buckets.take(indices) * signs).sum(axis=0))
 
     # Conjugate gradients. SciPy's cannot stop at an absolute error in every supported version.
     values, gap = np.zeros(len(pull)), read(level.buckets)
     direction, error = gap, gap @ gap
-    enough = max(len(gap) * (noise / 10) ** 2, error * rounding.FEW_OPERATIONS**2)
+    enough = max(len(gap) * (noise / 10) ** 2, float(error) * rounding.FEW_OPERATIONS**2)
     for _ in range(_MOST_ITERATIONS):
         if error <= enough:
             break

@@ -1,6 +1,7 @@
 """Peaks, depth quantiles and volumes from the counters of one axis, against exact answers."""
 
 import functools
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -138,3 +139,26 @@ def test_a_promise_of_no_negative_depths_is_checked():
     sketch = bs.WaveletSketch(grid(10**6), "8KiB").materialize().update(0, 50_000, -1)
     with pytest.raises(bs.SketchError, match="negative depth"):
         sketch.volume_above(0, nonnegative=True)
+
+
+def test_on_two_axes_the_peaks_upper_bound_follows_the_depths_and_not_the_norm():
+    lo, hi, _ = sessions(shapes.ending_together)
+    lanes = np.arange(len(lo)) % 2
+    events = np.c_[lo, lanes], np.c_[hi, lanes + 1]
+    truth = ExactSketch(grid(DAY, 2)).update(*events).peak().estimate.value
+    found = bs.WaveletSketch(grid(DAY, 2)).materialize().update(*events).peak().estimate
+    assert found.lower <= truth <= found.upper <= 5 * truth
+
+
+def test_a_timeline_joins_windows_that_estimate():
+    lo, hi, exact = sessions(shapes.smooth)
+    axis = bs.TimeAxis(0, DAY, timedelta(milliseconds=1), epoch="ms")
+    day = bs.WaveletSketch(bs.Domain(at=axis), "16KiB").materialize().update(lo, hi)
+    timeline = bs.Timeline([day, day.moved(at="1970-01-04")])
+    pairs = [
+        (timeline.depth_quantiles(0.75), exact.depth_quantiles(0.5).value),
+        (timeline.volume_above(300), 2 * exact.volume_above(300).value),
+    ]
+    for found, truth in pairs:
+        assert found.contains(truth)
+        assert found.value == pytest.approx(truth, rel=0.02)
