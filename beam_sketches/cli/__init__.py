@@ -121,7 +121,7 @@ def _logging(*, verbose: bool) -> Iterator[None]:
 
 
 def _describe(error: Exception) -> str:
-    from beam_sketches.storage.parts import IncompatibleFiles
+    from beam_sketches.storage.stored_sketches import IncompatibleFiles
 
     if isinstance(error, IncompatibleFiles):
         shift = ", or lay one over the other with --overlay" * error.shifted

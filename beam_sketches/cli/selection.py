@@ -24,8 +24,14 @@ from beam_sketches.storage import files
 from beam_sketches.storage.drafts import replacing
 from beam_sketches.storage.families import Member
 from beam_sketches.storage.folders import is_stray
-from beam_sketches.storage.parts import Family, in_order, lined_up, load_sum, template_among
 from beam_sketches.storage.stored import open_families
+from beam_sketches.storage.stored_sketches import (
+    Family,
+    in_order,
+    lined_up,
+    load_sum,
+    template_among,
+)
 from beam_sketches.storage.table_keys import NamedKey
 
 _PARTS = ("key", "window", "pane")

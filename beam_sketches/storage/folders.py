@@ -9,7 +9,7 @@ from beam_sketches.errors import SketchError
 from beam_sketches.storage import files
 from beam_sketches.storage.drafts import is_draft
 from beam_sketches.storage.families import SUFFIX, Member, is_family_file
-from beam_sketches.storage.parts import Family, Part, SketchFile, Window, in_order
+from beam_sketches.storage.stored_sketches import Family, Part, SketchFile, Window, in_order
 
 
 def is_stray(path: str, pattern: str) -> bool:

@@ -9,7 +9,7 @@ from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files, folders, table_layout
 from beam_sketches.storage.drafts import is_draft
 from beam_sketches.storage.families import SUFFIX
-from beam_sketches.storage.parts import Family, StoredFamily, template_among
+from beam_sketches.storage.stored_sketches import Family, StoredFamily, template_among
 
 _LAKE_LOGS = re.compile(r"_delta_log|_spark_metadata|\.hoodie|.*\.metadata\.json")
 

@@ -27,7 +27,7 @@ from beam_sketches.sketches import loading
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files, table_layout
 from beam_sketches.storage.families import Bound
-from beam_sketches.storage.parts import Window
+from beam_sketches.storage.stored_sketches import Window
 from beam_sketches.storage.table_keys import (
     KEY_TYPES,
     KeyTypes,

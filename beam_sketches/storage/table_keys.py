@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 from beam_sketches.errors import SketchError, with_article
 from beam_sketches.model.keys import plain_key
 from beam_sketches.storage.families import key_text
-from beam_sketches.storage.parts import Window
+from beam_sketches.storage.stored_sketches import Window
 from beam_sketches.storage.table_layout import PLAIN_KEY, is_reserved
 
 # A subclass comes before its base: bool before int, and datetime before date.

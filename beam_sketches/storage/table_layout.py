@@ -3,7 +3,7 @@
 import re
 
 from beam_sketches.storage.families import SUFFIX, Member
-from beam_sketches.storage.parts import Window
+from beam_sketches.storage.stored_sketches import Window
 
 VERSION = 1
 FOOTER_KEY = b"beam_sketches.table"

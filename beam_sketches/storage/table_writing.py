@@ -18,8 +18,8 @@ from beam_sketches.sketches.loading import from_bytes
 from beam_sketches.sketches.tally import Tally
 from beam_sketches.storage import files, table_keys, table_layout
 from beam_sketches.storage.families import SUFFIX, Member
-from beam_sketches.storage.parts import Window
 from beam_sketches.storage.sorting import Sorter
+from beam_sketches.storage.stored_sketches import Window
 from beam_sketches.storage.table_files import own_key_types
 from beam_sketches.storage.table_keys import KeyTypes, NamedKey
 

@@ -15,7 +15,7 @@ from beam_sketches.model.origin import Origin
 from beam_sketches.sketches.base import Sketch, origin_of, set_origin
 from beam_sketches.sketches.tally import Tally
 from beam_sketches.storage.families import Member
-from beam_sketches.storage.parts import Family, Window, in_order
+from beam_sketches.storage.stored_sketches import Family, Window, in_order
 from beam_sketches.storage.table_files import Row, TableFile, open_table_file
 from beam_sketches.storage.table_keys import NamedKey, text_of
 from beam_sketches.storage.table_layout import PLAIN_KEY

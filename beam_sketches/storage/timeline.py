@@ -24,7 +24,7 @@ from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeQue
 from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files
-from beam_sketches.storage.parts import Family
+from beam_sketches.storage.stored_sketches import Family
 from beam_sketches.storage.windows import WindowShelf, shelf_at, shelf_of_family, shelf_of_sketches
 
 

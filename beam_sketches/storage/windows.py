@@ -17,7 +17,7 @@ from beam_sketches.sketches.answers.range_queries import RangeSketch
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import folders, stored
 from beam_sketches.storage.families import Member, key_text
-from beam_sketches.storage.parts import Family, Part, load_sum
+from beam_sketches.storage.stored_sketches import Family, Part, load_sum
 
 _MOST_OPEN_BYTES = 2**27
 _SHOWN_KEYS = 10

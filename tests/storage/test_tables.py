@@ -14,8 +14,8 @@ from beam_sketches.model.origin import Holds, Origin
 from beam_sketches.sketches.base import bytes_with_origin
 from beam_sketches.storage import sorting, table_writing
 from beam_sketches.storage.families import Member, key_text
-from beam_sketches.storage.parts import load_sum
 from beam_sketches.storage.stored import members_of, open_family
+from beam_sketches.storage.stored_sketches import load_sum
 from beam_sketches.storage.table_keys import NamedKey, first_part_text
 from tests.support.sketch_tables import calls_on, day, write_table
 

@@ -29,7 +29,7 @@ from beam_sketches.readers.names import list_columns
 from beam_sketches.sketches.answers.queries import HOTSPOTS, MEAN, QueryKind, Takes, box_query
 from beam_sketches.sketches.answers.result_rows import ESTIMATES, split_places
 from beam_sketches.storage.families import Member
-from beam_sketches.storage.parts import SketchFile, lined_up
+from beam_sketches.storage.stored_sketches import SketchFile, lined_up
 
 if TYPE_CHECKING:
     from beam_sketches.cli.query.query_file import QueryFile

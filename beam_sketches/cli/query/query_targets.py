@@ -19,7 +19,7 @@ from beam_sketches.sketches.answers.queries import HOTSPOTS, RANGE_SUM, QueryKin
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.loading import sketch_classes
 from beam_sketches.storage.families import Member
-from beam_sketches.storage.parts import Family, template_among
+from beam_sketches.storage.stored_sketches import Family, template_among
 from beam_sketches.storage.timeline import timeline_of
 
 

@@ -16,8 +16,8 @@ from beam_sketches.cli.wording import describe_axes, for_people, plain_descripti
 from beam_sketches.model.parameters import format_size
 from beam_sketches.model.time.along import following_axes
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.storage.parts import load_sum
 from beam_sketches.storage.stored import members_of
+from beam_sketches.storage.stored_sketches import load_sum
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

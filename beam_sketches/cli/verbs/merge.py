@@ -6,7 +6,7 @@ import os
 from beam_sketches.cli import selection
 from beam_sketches.cli.output import warn
 from beam_sketches.model.domain import Domain
-from beam_sketches.storage.parts import lined_up
+from beam_sketches.storage.stored_sketches import lined_up
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

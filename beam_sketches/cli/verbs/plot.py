@@ -22,7 +22,7 @@ from beam_sketches.sketches.answers.queries import RANGE_SUM, queries_of
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files
 from beam_sketches.storage.families import Member
-from beam_sketches.storage.parts import load_sum
+from beam_sketches.storage.stored_sketches import load_sum
 from beam_sketches.storage.timeline import Timeline
 
 _FORMATS = ("png", "svg", "pdf")

@@ -19,9 +19,9 @@ from beam_sketches.model.time.along import following_axes
 from beam_sketches.model.time.calendar import micros_of
 from beam_sketches.sketches.base import origin_of, set_origin
 from beam_sketches.storage import files, folders
-from beam_sketches.storage.parts import Part, SketchFile, Window, load_sum, template_among
 from beam_sketches.storage.stored import table_files
 from beam_sketches.storage.stored_keys import may_be_typed, stored_key
+from beam_sketches.storage.stored_sketches import Part, SketchFile, Window, load_sum, template_among
 from beam_sketches.storage.table_files import Row
 from beam_sketches.storage.tables import Panes, Table
 from beam_sketches.transforms import origins

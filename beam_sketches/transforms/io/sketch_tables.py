@@ -9,11 +9,10 @@ Rows cross the shuffle in compressed packs, since Beam's cost for each element w
 exceed all the rest.
 """
 
-import itertools
 import pickle
 import time
 import zlib
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -30,7 +29,7 @@ from beam_sketches.model.parameters import whole_number
 from beam_sketches.sketches.base import Sketch, bytes_with_origin, origin_of
 from beam_sketches.storage import files, table_keys, table_writing
 from beam_sketches.storage.families import key_text, time_bounds
-from beam_sketches.storage.parts import Window
+from beam_sketches.storage.stored_sketches import Window
 from beam_sketches.storage.table_keys import KeyTypes, WindowedKey
 from beam_sketches.storage.table_layout import PLAIN_KEY, file_name
 from beam_sketches.storage.table_writing import TableFolder, TableRow
@@ -179,6 +178,13 @@ class _PackFn(beam.DoFn):
         return shards
 
 
+class _PackUnwindowedFn(_PackFn):
+    """The same for a batch's totals with no windows. Beam is slow to pass a window or a pane."""
+
+    def process(self, element: Any) -> Iterator[WindowedValue]:  # type: ignore[override]
+        return super().process(element, self._last[0])
+
+
 def _types_in(pair: tuple[str, _Pack]) -> bytes:
     return pair[1][0]
 
@@ -224,17 +230,10 @@ class _RewriteFn(beam.DoFn):
         # Most panes only append to the state. It is rewritten once half of it is out of date.
         if len(entries) > 2 * len(latest):
             held.clear()
-            packs = [(pickle.dumps(keys), _packed(some)) for some in _in_packs(latest.values())]
+            packs = [(pickle.dumps(keys), _packed([*latest.values()]))]
         for pack in packs:
             held.add(pack)
         yield from written
-
-
-def _in_packs(entries: Collection[_Entry]) -> Iterator[list[_Entry]]:
-    ends = itertools.accumulate(table_writing.memory_of(_row(entry)) for entry in entries)
-    numbered = zip((end // _PACK_BYTES for end in ends), entries, strict=True)
-    for _, group in itertools.groupby(numbered, lambda pair: pair[0]):
-        yield [entry for _, entry in group]
 
 
 def _as_they_come(summed: beam.PCollection) -> Windowing:
@@ -307,7 +306,9 @@ class WriteSketchTable(beam.PTransform):
             summed = totals(sketches)
         elif not are_totals(sketches):
             arrivals = origins.Arrivals(sketches)  # Much cheaper than a grouping by key.
-        pack = beam.ParDo(_PackFn(self._keys, self._shards, sketches, arrivals))
+        plain = bounded and arrivals is None and sketches.windowing.is_default()
+        kind = _PackUnwindowedFn if plain else _PackFn
+        pack = beam.ParDo(kind(self._keys, self._shards, sketches, arrivals))
         packs = summed | "Pack" >> pack.with_output_types(tuple[str, tuple[bytes, bytes]])
         with_strategy(packs, Windowing(GlobalWindows()) if bounded else _as_they_come(summed))
         if bounded:
