@@ -23,7 +23,7 @@ class Ours:
     def __init__(self, cls: type[bs.Sketch], events: Events, size: int) -> None:
         # A cube's cost grows with its size, so it keeps its default.
         self._sketch = cls(events.domain, None if cls is bs.GaussianCube else size)
-        self._sketch.update(events.lo, events.hi).materialize()
+        self._sketch.materialize().update(events.lo, events.hi).materialize()
         for verb in {"range_sum", "point"} & set(dir(cls)):
             setattr(self, verb, partial(self._ask, verb))
 

@@ -112,6 +112,9 @@ def by_baseline(checkout: str) -> dict:
 def by_duckdb(events: Events) -> dict:
     database = duckdb.connect(config={"threads": 1})
 
+    def ask(statement: str) -> list[tuple]:
+        return database.execute(statement).fetchall()
+
     def read(rows: slice | np.ndarray) -> None:
         columns = {"lo": events.lo[rows, 0], "hi": events.hi[rows, 0]}
         database.register("events", pyarrow.table(columns))
@@ -119,15 +122,15 @@ def by_duckdb(events: Events) -> dict:
     def summarise() -> list[str]:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "changes.parquet")
-            database.execute(f"COPY changes TO '{path}' (COMPRESSION zstd, PARQUET_VERSION v2)")
+            ask(f"COPY changes TO '{path}' (COMPRESSION zstd, PARQUET_VERSION v2)")
             stored = path.stat().st_size
-        return [f"{database.execute(PEAK).fetchone()[0]:,}", f"{stored / 1000:,.0f} kB"]
+        return [f"{ask(PEAK)[0][0]:,}", f"{stored / 1000:,.0f} kB"]
 
     read(slice(None))
-    found = {"build": seconds(partial(database.execute, CHANGES), 2), "whole": summarise()}
-    found["peak"] = seconds(lambda: database.execute(PEAK).fetchone(), 2)
+    found = {"build": seconds(partial(ask, CHANGES), 2), "whole": summarise()}
+    found["peak"] = seconds(partial(ask, PEAK), 2)
     read(np.arange(len(events.lo)) % 10 != 0)
-    database.execute(CHANGES)
+    ask(CHANGES)
     return found | {"merged": summarise()}
 
 
