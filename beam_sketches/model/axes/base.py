@@ -95,8 +95,12 @@ def check_order(start: Any, stop: Any) -> None:
 
 def offsets(values: Column, start: int, stop: int) -> Cells:
     """`values - start`, without overflow."""
+    # A difference that has wrapped round never lands on the axis.
+    found: Cells = values - start
+    if found.view(np.uint64).max(initial=0) <= stop - start:
+        return found
     least, most = max(start - MARGIN, -INT_LIMIT), min(stop + MARGIN, INT_LIMIT)
-    found: Cells = np.minimum(values, most)
+    np.minimum(values, most, out=found)
     np.maximum(found, least, out=found)
     found -= start
     return found

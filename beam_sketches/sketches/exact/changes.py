@@ -27,7 +27,7 @@ _BLOCKS_AT_ONCE = 2**11
 # Reading this many changes is quicker than looking them up in the index.
 _FEW_CHANGES = 2**10
 
-_FIRST_SLICE = 2**16
+_FEWEST_SORTED = 2**16
 
 
 class Changes:
@@ -54,15 +54,15 @@ class Changes:
 
     def plus_events(self, events: CellBoxes, room: int) -> "Changes | None":
         """Add intervals. None also if a weight is not whole, or the unit is not 1."""
-        if self.unit != 1:
+        # In parts, so that little is sorted in vain where a large batch cannot fit.
+        most_sorted = max(room // 16, _FEWEST_SORTED)
+        if self.unit != 1 or (parts := ends.changes_in_parts(events, most_sorted)) is None:
             return None
-        total: Changes | None = self
-        # In growing slices, so that little is sorted in vain where a large batch cannot fit.
-        done, step = 0, max(room, _FIRST_SLICE)
-        while total is not None and done < len(events.weight):
-            if (plain := ends.net_changes(events.take(slice(done, done + step)))) is None:
+        total = self
+        for cells, sizes in parts:
+            if (grown := total._plus(cells, sizes, room, 1.0)) is None:
                 return None
-            total, done, step = total._plus(*plain, room, 1.0), done + step, 4 * step
+            total = grown
         return total
 
     def plus(self, other: "Changes", room: int) -> "Changes | None":

@@ -3,6 +3,8 @@
 An interval adds its weight to the depth at its lower end, and takes it away at its upper end.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from beam_sketches.kernels.arrays import Floats, Ints
@@ -33,16 +35,33 @@ def net_changes(events: CellBoxes) -> tuple[Ints, Ints] | None:
     A last change of nothing, at PAST_THE_END, closes the list. The result is None if a weight is
     not whole, or the weights are too large to add up exactly.
     """
+    parts = changes_in_parts(events, max(len(events.weight), 1))
+    return None if parts is None else next(iter(parts))
+
+
+def changes_in_parts(events: CellBoxes, most_sorted: int) -> Iterable[tuple[Ints, Ints]] | None:
+    """Lists like that of `net_changes`, which add up to it.
+
+    Each sorts at most `most_sorted` intervals, and only when it is asked for.
+    """
     lo, hi, weight = events.lo.ravel(), events.hi.ravel(), events.weight.ravel()
     first, last, total = _extent(lo, hi, weight)
     if not total <= _MOST_TOTAL_WEIGHT:
         return None
     if (span := last - first + 1) <= _CELLS_AN_INTERVAL * len(weight):
         cells, sizes = np.empty(min(span, 2 * len(lo)) + 1, np.int64), np.zeros(span + 1, np.int64)
-        count = _by_table(lo, hi, weight, first, cells, sizes)
-    else:
-        room = np.empty((4, 2 * len(lo) + 1), np.int64)
-        count, cells, sizes = _by_sorting(lo, hi, weight, first, span, room), room[0], room[1]
+        return [_closed(cells, sizes, _by_table(lo, hi, weight, first, cells, sizes))]
+
+    def sort(start: int) -> tuple[Ints, Ints]:
+        rows = slice(start, start + most_sorted)
+        room = np.empty((4, 2 * min(len(lo) - start, most_sorted) + 1), np.int64)
+        count = _by_sorting(lo[rows], hi[rows], weight[rows], first, span, room)
+        return _closed(room[0], room[1], count)
+
+    return map(sort, range(0, max(len(lo), 1), most_sorted))
+
+
+def _closed(cells: Ints, sizes: Ints, count: int) -> tuple[Ints, Ints]:
     cells[count], sizes[count] = PAST_THE_END, 0
     return cells[: count + 1], sizes[: count + 1]
 

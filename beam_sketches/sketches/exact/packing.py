@@ -106,7 +106,7 @@ def merge(
     """
     source, target = pointer_to(words, 0), pointer_to(out, 0)
     plain_cells, plain_sizes = pointer_to(cells, 0), pointer_to(sizes, 0)
-    old_cells, old_sizes = stack_room(np.int64, 65), stack_room(np.int64, 65)
+    old_cells, old_sizes = stack_room(np.int64, BLOCK), stack_room(np.int64, BLOCK)
     new_cells, new_sizes = stack_room(np.int64, 65), stack_room(np.int64, 65)
     read_bit = bit = old = old_count = plain = new = total = depth = least = most = np.int64(0)
     new_cells[0] = before = np.int64(-1)
@@ -118,17 +118,31 @@ def merge(
                 count, before = count - old_count, old_cells[old_count - 1]
             else:
                 old_cells[0], old_count = PAST_THE_END, 1
-        cell = min(old_cells[old], plain_cells[plain])
-        ended = cell == PAST_THE_END
-        if not ended:
-            # Arithmetic stands in for branches that no processor could predict.
-            is_old, is_plain = old_cells[old] == cell, plain_cells[plain] == cell
-            size = old_sizes[old] * is_old + plain_sizes[plain] * is_plain
-            new_cells[new + 1], new_sizes[new] = cell, size
-            old, plain, new = old + is_old, plain + is_plain, new + (size != 0)
-            depth += size
-            least, most = min(least, depth), max(most, depth)
+        ended, wanted = min(old_cells[old], plain_cells[plain]) == PAST_THE_END, BLOCK - new
+        # Where the lists do not interleave, as when events come in order, changes are copied.
+        if plain + wanted < len(cells) and plain_cells[plain + wanted] <= old_cells[old]:
+            for row in range(wanted):
+                new_cells[new + row + 1] = plain_cells[plain + row]
+                new_sizes[new + row] = plain_sizes[plain + row]
+            plain, new = plain + wanted, BLOCK
+        elif old_cells[old_count - 1] < plain_cells[plain]:
+            taken = min(wanted, old_count - old)
+            for row in range(taken):
+                new_cells[new + row + 1] = old_cells[old + row]
+                new_sizes[new + row] = old_sizes[old + row]
+            old, new = old + taken, new + taken
+        elif not ended:
+            for _ in range(min(wanted, old_count - old)):
+                cell = min(old_cells[old], plain_cells[plain])
+                # Arithmetic stands in for branches that no processor could predict.
+                is_old, is_plain = old_cells[old] == cell, plain_cells[plain] == cell
+                size = old_sizes[old] * is_old + plain_sizes[plain] * is_plain
+                new_cells[new + 1], new_sizes[new] = cell, size
+                old, plain, new = old + is_old, plain + is_plain, new + (size != 0)
         if new == BLOCK or (ended and new):
+            for row in range(new):
+                depth += new_sizes[row]
+                least, most = min(least, depth), max(most, depth)
             if max(most, -least) > MOST_DEPTH:
                 return -1, 0, 0, 0
             bit = write_block(target, bit, new, new_cells, new_sizes)

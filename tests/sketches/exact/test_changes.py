@@ -73,6 +73,16 @@ def test_any_grouping_gives_the_documented_bytes(cells, count, other_count, seed
         assert Changes.from_bytes(expected, cells).to_bytes() == expected
 
 
+@given(COUNTS, COUNTS, SEEDS, st.sampled_from([0, 2000, 2999, 3000, 3001]))
+def test_lists_that_lie_end_to_end_add_up_in_either_order(count, other_count, seed, shift):
+    a, (lo, hi, weight) = intervals(3000, count, seed, least=1), intervals(3000, other_count, seed)
+    b = CellBoxes(lo + shift, hi + shift, np.abs(weight))
+    for first, second in ((a, b), (b, a)):
+        total = packed(first).plus_events(second, ROOM)
+        assert total.to_bytes() == documented_bytes(plain_changes(a, b))
+        assert total.most == total.steps(0, 7000).depths.max()
+
+
 @given(CELLS, COUNTS, SEEDS, WEIGHTS)
 def test_steps_and_sums_of_any_stretch(cells, count, seed, most):
     events = intervals(cells, count, seed, most, least=1)
