@@ -3,140 +3,87 @@
 import bisect
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Self
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketches.errors import IncompatibleSketches, SketchError
-from beam_sketches.model.aliases import Corners, Inclusive, Weights
-from beam_sketches.model.boxes import CellBoxes, as_batch
-from beam_sketches.model.domain import Domain, user_corner
+from beam_sketches.errors import SketchError
+from beam_sketches.kernels.arrays import Ints
+from beam_sketches.model.aliases import Corners
+from beam_sketches.model.boxes import CellBoxes
+from beam_sketches.model.domain import user_corner
 from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.left_out_labels import label_axes, under_first_label
 from beam_sketches.model.parameters import probability
-from beam_sketches.model.placement import Placement, Queries, place_queries
 from beam_sketches.model.units import cell_measure
 from beam_sketches.sketches.answers.depth_queries import checked_depth
 from beam_sketches.sketches.answers.peaks import Peak, place_of
-from beam_sketches.sketches.answers.range_queries import checked_shares
+from beam_sketches.sketches.answers.queries import (
+    DEPTH_QUANTILES,
+    INNER_PRODUCT,
+    L1_NORM,
+    L2_NORM,
+    POINT,
+    VOLUME_ABOVE,
+)
+from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeSketch, checked_shares
 from beam_sketches.sketches.answers.tallies import DepthQuantiles
+from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.core import rounding
-from beam_sketches.sketches.rectangle_count import HeavyCells, HeavyHitter
+from beam_sketches.sketches.core.event_list import EventList
+from beam_sketches.sketches.moment import MomentSketch
+from beam_sketches.sketches.rectangle_count import HeavyCells, HeavyHitter, RectangleCountSketch
 
 _MOST_PIECES = 2**26
 _MOST_HITTERS = 10**6
 
 
-class ExactSketch:
+class ExactSketch(RangeSketch):
     """Keeps every event, and answers the sketches' queries exactly, with intervals of no width.
 
     Norms, peaks and the like cut each axis at the events' ends, so on several axes they suit a few
     thousand events. It is slow and plain on purpose, and shares no arithmetic with the sketches
     that it checks.
 
+    It can be the template of a transform, so that a test's pipeline gives exact answers. Only a
+    process that has imported `beam_sketches.testing` can open a stored one.
+
     Args:
         domain: The cells that events and queries lie on.
+        size: The most bytes of events that can be stored or shuffled. By default 64 MiB.
+        seed: Changes no answer.
 
     Raises:
         SketchError: `domain` is not a Domain.
     """
 
-    def __init__(self, domain: Domain) -> None:
-        if not isinstance(domain, Domain):
-            raise SketchError(f"ExactSketch needs a Domain, not {domain!r}")
-        self.domain = domain
-        corners = np.empty((0, domain.ndim), np.int64)
-        self._parts = [CellBoxes(corners, corners, np.empty(0))]
+    kind = "reference"
+    _default_size = "64MiB"
+    _queries = (
+        *RANGE_QUERIES,
+        *(POINT, DEPTH_QUANTILES, VOLUME_ABOVE, L2_NORM, L1_NORM, INNER_PRODUCT),
+        *(query for query in RectangleCountSketch._queries if query != POINT),
+        *MomentSketch._queries,
+    )
 
-    def update(
-        self,
-        lo: Corners,
-        hi: Corners = None,
-        weight: Weights = 1,
-        *,
-        clip: bool = False,
-        inclusive: Inclusive = False,
-        prorate: bool = False,
-    ) -> Self:
-        """Add events as `Sketch.update` does.
+    def __reduce__(self) -> tuple[Callable[..., Sketch], tuple[Any, ...]]:
+        return _unpickled, super().__reduce__()
 
-        Args:
-            lo: Lower corners, or a Box or Boxes.
-            hi: Upper corners. Without them, each `lo` is a single cell.
-            weight: One number, or one a box.
-            clip: Cut boxes to the domain rather than refuse them.
-            inclusive: Whether `hi` itself is covered.
-            prorate: Weigh a cell at a box's edge by the share of it that is covered.
+    def _new_contents(self) -> EventList:
+        return EventList(self.domain.shape, self.size)
 
-        Returns:
-            This reference.
-
-        Raises:
-            InvalidEvent: Some row is bad. None of the rows is added.
-        """
-        batch = as_batch(lo, hi, weight, inclusive, prorate)
-        self._parts.append(Placement(self.domain, batch, clip=clip).checked().events())
-        return self
-
-    def merge(self, other: "ExactSketch") -> Self:
-        """Add another's events to this one.
-
-        Args:
-            other: A reference on the same domain.
-
-        Returns:
-            This reference.
-
-        Raises:
-            IncompatibleSketches: It is not an ExactSketch on this domain.
-        """
-        self._check_compatible(other)
-        self._parts.append(other._events())
-        return self
-
-    def copy(self) -> "ExactSketch":
-        """Return an independent reference with the same events."""
-        return ExactSketch(self.domain).merge(self)
-
-    def __add__(self, other: "ExactSketch") -> "ExactSketch":
-        return self.copy().merge(other)
-
-    def __sub__(self, other: "ExactSketch") -> "ExactSketch":
-        return self + other * -1
-
-    def __mul__(self, factor: float) -> "ExactSketch":
-        scaled, events = ExactSketch(self.domain), self._events()
-        scaled._parts = [events._replace(weight=events.weight * factor)]
-        return scaled
-
-    __rmul__ = __mul__
-
-    def range_sum(self, lo: Corners, hi: Corners, *, confidence: float = 0.95) -> Estimate:
-        """Sum the depths over boxes.
-
-        Args:
-            lo: One lower corner, or many.
-            hi: The upper corners.
-            confidence: Only repeated in the answer.
-
-        Returns:
-            Each box's sum.
-
-        Raises:
-            InvalidEvent: A corner does not fit the domain's axes.
-        """
-        sums = self._sums(queries := place_queries(self.domain, lo, hi))
-        return exactly(sums[0] if queries.single else sums, confidence)
-
-    def point(self, cell: Corners, *, confidence: float = 0.95) -> Estimate:
+    def point(
+        self, cell: Corners, *, confidence: float = 0.95, nonnegative: bool | None = None
+    ) -> Estimate:
         """Read depths.
 
         Args:
             cell: One point, or many.
             confidence: Only repeated in the answer.
+            nonnegative: Changes nothing here.
 
         Returns:
             The depth at each.
@@ -146,32 +93,21 @@ class ExactSketch:
         """
         return self.range_sum(cell, None, confidence=confidence)
 
-    def mean(self, lo: Corners = None, hi: Corners = None, *, confidence: float = 0.95) -> Estimate:
-        """Average the depths over boxes.
-
-        Args:
-            lo: One lower corner, or many. Without corners, the whole domain.
-            hi: The upper corners.
-            confidence: Only repeated in the answer.
-
-        Returns:
-            Each box's sum over the number of its cells in the domain. With none, zero.
-
-        Raises:
-            InvalidEvent: A corner does not fit the domain's axes.
-        """
-        queries = self._boxes(lo, hi)
-        cells = (queries.hi - queries.lo)[:, ~label_axes(self.domain)].prod(axis=1, dtype=float)
-        means = self._sums(queries) / np.maximum(cells, 1)
-        return exactly(means[0] if queries.single else means, confidence)
-
-    def peak(self, lo: Corners = None, hi: Corners = None, *, confidence: float = 0.95) -> Peak:
+    def peak(
+        self,
+        lo: Corners = None,
+        hi: Corners = None,
+        *,
+        confidence: float = 0.95,
+        nonnegative: bool | None = None,
+    ) -> Peak:
         """Find the greatest depth in one box.
 
         Args:
             lo: The lower corner. Without corners, the whole domain.
             hi: The upper corner.
             confidence: Only repeated in the answer.
+            nonnegative: Changes nothing here.
 
         Returns:
             The depth, and the first cell that has it.
@@ -193,6 +129,7 @@ class ExactSketch:
         hi: Corners = None,
         *,
         confidence: float = 0.95,
+        nonnegative: bool | None = None,
     ) -> Estimate:
         """Find the least depth that a share of a box's cells do not exceed.
 
@@ -201,6 +138,7 @@ class ExactSketch:
             lo: The box's lower corner. Without corners, the whole domain.
             hi: Its upper corner.
             confidence: Only repeated in the answer.
+            nonnegative: Changes nothing here.
 
         Returns:
             A depth for each share. With no cells, zero.
@@ -227,6 +165,7 @@ class ExactSketch:
         hi: Corners = None,
         *,
         confidence: float = 0.95,
+        nonnegative: bool | None = None,
         unit: str | None = None,
     ) -> Estimate:
         """Measure how much of a box is deeper than a limit.
@@ -236,6 +175,7 @@ class ExactSketch:
             lo: The box's lower corner. Without corners, the whole domain.
             hi: Its upper corner.
             confidence: Only repeated in the answer.
+            nonnegative: Changes nothing here.
             unit: As for a sketch's `range_sum`. By default the answer is a number of cells.
 
         Returns:
@@ -366,21 +306,12 @@ class ExactSketch:
                 found.append(HeavyHitter(user_corner(self.domain, np.array(cell)), depth))
         return HeavyCells(sorted(found, key=lambda hit: -abs(hit.estimate.value)))
 
-    def _boxes(self, lo: Corners, hi: Corners) -> Queries:
-        if lo is None and hi is None:
-            return Queries(
-                np.zeros((1, self.domain.ndim), int), np.array([self.domain.shape]), True
-            )
-        if lo is None or hi is None:
-            raise SketchError("give both lo and hi, or neither for the whole domain")
-        return place_queries(self.domain, lo, hi)
-
-    def _sums(self, queries: Queries) -> NDArray[np.float64]:
-        events, sums = self._events(), np.empty(len(queries.lo))
-        for row, (first, end) in enumerate(zip(queries.lo, queries.hi, strict=True)):
+    def _sums(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Estimate:
+        events, sums = self._events(), np.empty(len(lo))
+        for row, (first, end) in enumerate(zip(lo, hi, strict=True)):
             sides = np.maximum(np.minimum(events.hi, end) - np.maximum(events.lo, first), 0)
             sums[row] = sides.prod(axis=1, dtype=np.float64) @ events.weight
-        return sums
+        return exactly(sums, confidence)
 
     def _pieces(
         self, lo: Corners, hi: Corners, *, add_labels: bool = True
@@ -399,13 +330,18 @@ class ExactSketch:
         return cuts, _depths(inside, cuts)
 
     def _events(self) -> CellBoxes:
-        if len(self._parts) > 1:
-            self._parts = [CellBoxes.joined(self._parts)]
-        return self._parts[0]
+        return cast(EventList, self._contents).exact_events()
 
-    def _check_compatible(self, other: object) -> None:
-        if not isinstance(other, ExactSketch) or other.domain != self.domain:
-            raise IncompatibleSketches(f"expected an ExactSketch on {self.domain}")
+
+def _unpickled(restore: Callable[..., Sketch], arguments: tuple[Any, ...]) -> Sketch:
+    """Names this module in a pickle, so that a worker imports it before it meets the kind."""
+    return restore(*arguments)
+
+
+def depths_side_by_side(*references: ExactSketch) -> list[NDArray[np.float64]]:
+    """Each one's depths, on the same pieces of their domain."""
+    cuts = _cuts(sum(references[1:], references[0]))
+    return [_depths(each._events(), cuts) for each in references]
 
 
 def _cuts(exact: ExactSketch) -> list[NDArray[np.int64]]:

@@ -10,7 +10,7 @@ import numpy as np
 from beam_sketches.errors import IncompatibleSketches, SketchError
 from beam_sketches.model.aliases import Key
 from beam_sketches.model.keys import plain_key
-from beam_sketches.reference import ExactSketch
+from beam_sketches.reference import ExactSketch, depths_side_by_side
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.box_digest import BoxDigest
 from beam_sketches.sketches.box_digest.agreement import disagreement
@@ -62,7 +62,10 @@ def _difference(actual: Any, expected: Sketch, tolerance: float | None) -> str |
         return str(error)
     if isinstance(expected, BoxDigest):
         return disagreement(actual, expected)
-    ours, theirs = actual.counters, expected.counters
+    if isinstance(expected, ExactSketch):
+        name, (ours, theirs) = "depths", depths_side_by_side(actual, expected)
+    else:
+        name, ours, theirs = "counters", actual.counters, expected.counters
     sizes, gaps = np.abs(theirs), np.abs(ours - theirs)
     if tolerance is not None:
         allowed = tolerance * sizes.max()
@@ -72,7 +75,7 @@ def _difference(actual: Any, expected: Sketch, tolerance: float | None) -> str |
         # No more than rounding needs, or a light event could go missing beside a heavy one.
         allowed = rounding.LONG_SUM * sizes + rounding.SHORT_SUM * sizes.max()
     if wrong := np.count_nonzero(~(gaps <= allowed)):
-        return f"{wrong:,} of {gaps.size:,} counters differ, by up to {gaps.max():g}"
+        return f"{wrong:,} of {gaps.size:,} {name} differ, by up to {gaps.max():g}"
     return None
 
 
@@ -108,7 +111,7 @@ def same_sketch(
 
     A `BoxDigest` depends on the order of its events, so two match if their certain bounds agree:
     on the total, on each one's entries, and on all that lies below each entry. Exact digests must
-    have equal depths.
+    have equal depths, and so must `ExactSketch`es.
 
     Args:
         expected: What the plain library gives for the same events.

@@ -86,7 +86,9 @@ def batches_table(count: int) -> Table:
         ["Records a session", "Ids", "Keys", "TrackSessions", "With BuildSketch"],
     )
     for each, text_ids, keys in ((2, False, 10), (2, True, 1000), (30, True, 1000)):
-        given = records(count, each, keys, text_ids).to_batches(65_536)
+        # Copies, since Beam measures some elements by pickling, which takes a slice's whole table.
+        made = records(count, each, keys, text_ids).to_batches(65_536)
+        given = [batch.take(np.arange(len(batch))) for batch in made]
         rates = (rate(count / job_seconds(job, given)) for job in (track, track_and_build))
         table.add(each, "32 characters" if text_ids else "Numbers", f"{keys:,}", *rates)
     return table

@@ -1,4 +1,5 @@
-from datetime import date, datetime
+import pickle
+from datetime import date, datetime, timedelta
 
 import apache_beam as beam
 import numpy as np
@@ -34,6 +35,35 @@ def test_the_exact_reference_agrees_with_every_cell(shape, count, seed):
     assert exact.max_depth().value == cells.max()
     heavy = np.argwhere((np.abs(cells) >= 0.3 * exact.l2_norm().value) & (cells != 0))
     assert sorted(np.ravel(hit.cell).tolist() for hit in exact.heavy_hitters(0.3)) == heavy.tolist()
+
+
+def test_the_exact_reference_serves_as_a_template(pipeline):
+    domain = bs.Domain(at=bs.TimeAxis("2024-01-01", "2024-01-02", timedelta(microseconds=1)))
+    lo, hi, _ = random_boxes(domain.shape, 300)
+    start = np.datetime64("2024-01-01", "us")
+    boxes = bs.Boxes(start + lo[:, 0], start + hi[:, 0], np.linspace(0.1, 2, len(lo)))
+    whole = 2 * ExactSketch(domain).update(boxes)
+    with pipeline() as p:
+        events = p | beam.Create([("a", boxes), ("b", boxes)])
+        keyed = events | bs.BuildSketch.PerKey(ExactSketch(domain), fanout=2)
+        merged = keyed | bs.MergeSketches.Globally()
+        assert_that(merged, same_sketch(whole))
+        assert_that(merged | bs.RangePeak(), holds_truth(whole.max_depth()), "peak")
+        norms = merged | bs.Query.Named("moment", k=3)
+        assert_that(norms, holds_truth(whole.moment(3)), "moment")
+        both = (merged, keyed | "Again" >> bs.MergeSketches.Globally()) | bs.CompareSketches()
+        assert_that(both, holds_truth(0), "distance")
+
+
+def test_exact_references_match_by_their_depths_and_survive_a_pickle():
+    whole, halves = ExactSketch(DOMAIN).update(0, 4), ExactSketch(DOMAIN).update([0, 2], [2, 4])
+    same_sketch(whole)([pickle.loads(pickle.dumps(halves))])
+    assert bs.from_bytes(halves.to_bytes()) == halves
+    assert (halves - halves).is_empty
+    with pytest.raises(BeamAssertException, match="depths differ"):
+        same_sketch(whole)([halves.update(3, 4)])
+    with pytest.raises(bs.SketchError, match="a larger one"):
+        ExactSketch(DOMAIN, "1KiB").update(np.arange(100)).to_bytes()
 
 
 def test_fractions_that_cancel_leave_no_volume():
