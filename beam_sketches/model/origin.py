@@ -110,7 +110,7 @@ def digest(data: bytes) -> bytes:
 
 def origin_of_sum(ours: Origin | None, theirs: Origin) -> Origin:
     """The record of a plain sum or difference. A pane less a baseline is still that pane."""
-    if ours is None:
+    if ours is None or (ours == theirs and ours.may_repeat):
         return theirs
     if MIXED in (ours, theirs):
         return MIXED

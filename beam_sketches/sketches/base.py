@@ -556,7 +556,7 @@ def bytes_with_origin(sketch: Sketch, origin: Origin | None) -> bytes:
 
 def _picklable(cls: type) -> object:
     """A Beam worker has only a copy of a class from `__main__`, which no name leads to."""
-    found = functools.reduce(
+    found: object = functools.reduce(
         lambda owner, name: getattr(owner, name, None),
         cls.__qualname__.split("."),
         sys.modules.get(cls.__module__),

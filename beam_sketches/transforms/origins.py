@@ -309,7 +309,7 @@ class Arrivals:
             # Any other window is left for the tally, which sees whether it overlaps its fellows.
             outside = target is not None and (not fits or any(start < at < end for at in target))
             unusable = outside or (self._forgets and not origin.tile)
-            if unusable and not _names_window(key, origin.window):
+            if unusable and not _names_window(key, (start, end)):
                 if not fits:
                     raise SketchError(OVERLAP)
                 return None

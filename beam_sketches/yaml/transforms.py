@@ -231,7 +231,7 @@ def _pair_of(element: Any) -> tuple[Any, Sketch]:
     return None if key is None else key_text(key), sketch
 
 
-def _sketch_of(element: Any) -> Sketch:
+def _sketch_of(element: Any) -> Any:
     return graph.split_key(element)[2]
 
 

@@ -91,7 +91,11 @@ def test_no_input_is_changed_or_adopted():
 def test_the_record_follows_the_contents_and_changes_no_answer():
     pane = of(1, PANE)
     kept = [pane.copy(), copy.deepcopy(pane), pane * 2, -pane, pane - of(5), of(5) - pane]
-    kept += [pickle.loads(pickle.dumps(pane)), bs.from_bytes(bytes_with_origin(pane, PANE))]
+    kept += [
+        pane + pane,
+        pickle.loads(pickle.dumps(pane)),
+        bs.from_bytes(bytes_with_origin(pane, PANE)),
+    ]
     assert {origin_of(sketch) for sketch in kept} == {PANE}
     assert origin_of(pane.empty_copy()) is origin_of(bs.from_bytes(pane.to_bytes())) is None
     assert (pane, pane.to_bytes(), pane + pane) == (of(1), of(1).to_bytes(), of(2))

@@ -11,9 +11,13 @@ import apache_beam as beam
 import numpy as np
 
 import beam_sketches as bs
+from beam_sketches.model.origin import Holds, Origin
 from beam_sketches.readers.options import BadRow
+from beam_sketches.sketches.base import origin_of, set_origin
+from beam_sketches.sketches.tally import Tally
 from beam_sketches.transforms import portable
 from beam_sketches.transforms.combine import Accumulator, AccumulatorCoder, SketchCoder
+from beam_sketches.transforms.merge.joined import Joined
 from beam_sketches.transforms.rejects import Rejected
 from beam_sketches.transforms.timed_boxes import TimedBoxes
 from tests.support.frozen_graphs import TEMPLATE
@@ -27,8 +31,20 @@ _SKETCH = TEMPLATE.copy().update([1, 400], [5, 900], [2, 3])
 _DOMAIN = bs.Domain(
     at=bs.TimeAxis(), id=bs.IntAxis(0, 9), km=bs.FloatAxis(0, 1, 4), label=bs.CategoryAxis(8)
 )
+_ORIGIN = Origin(9, 5, b"key", (20, 80), 20, False, False, True, 3, Holds.SO_FAR)
+_PANE = set_origin(_SKETCH.copy(), _ORIGIN)
+_TALLY = Tally()
+_TALLY.add(_PANE)
+_TALLY.add(_SKETCH)
+_HOUR = bs.WaveletSketch(bs.Domain(at=bs.TimeAxis("1970-01-01", "1970-01-01T01:00")), "4KiB")
+_JOINED = Joined([_HOUR.update("1970-01-01T00:10", "1970-01-01T00:40")], "at", (0, 7_200_000_000))
 
 ELEMENTS = {
+    "sketch-with-origin": (SketchCoder(), _PANE),
+    "tally": (SketchCoder(), _TALLY),
+    "tally-untyped": (_FALLBACK, _TALLY),
+    "timeline": (SketchCoder(), _JOINED),
+    "timeline-untyped": (_FALLBACK, _JOINED),
     "box": (_FALLBACK, bs.Box(1, 5, 2)),
     "box-as-key": (_FALLBACK.as_deterministic_coder("a step"), bs.Box(1, 5, 2)),
     "boxes": (_FALLBACK, bs.Boxes([1, 2], [5, 6], [1, 3])),
@@ -48,6 +64,12 @@ ELEMENTS = {
 
 def contents(element):
     """What to compare, for classes that have no equality of their own."""
+    if isinstance(element, bs.Sketch):
+        return element, origin_of(element)
+    if isinstance(element, Tally):
+        return element.state(lambda sketch: sketch)
+    if isinstance(element, Joined):
+        return element.sketches, element.domain
     if isinstance(element, Accumulator):
         return element.sketch
     if isinstance(element, beam.coders.RowCoder):

@@ -10,7 +10,7 @@ from typing import Any
 import apache_beam as beam
 import pytest
 from apache_beam.testing.util import assert_that
-from apache_beam.transforms import userstate
+from apache_beam.transforms import trigger, userstate
 from apache_beam.transforms.window import FixedWindows, GlobalWindow, GlobalWindows, SlidingWindows
 from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming
 
@@ -219,3 +219,11 @@ def test_a_subclass_from_the_main_module_travels_under_dill():
         [sys.executable, "-c", PROGRAM], capture_output=True, text=True, check=True
     )
     assert done.stdout.split() == ["Labelled"] * 2
+
+
+def test_a_merge_passes_on_each_pane_of_a_build_that_counts_its_events(pipeline):
+    firing = trigger.Repeatedly(trigger.AfterCount(3))
+    counting = beam.WindowInto(FixedWindows(60), firing, ACCUMULATING)
+    steps = [[(at, ("k", bs.Box(0, 1)))] for at in range(3)]
+    with pipeline(streaming=True) as p:
+        assert_sums(build(p, counting, steps) | bs.MergeSketches(), {("k", 0): 3}, "merged")
