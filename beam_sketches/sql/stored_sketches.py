@@ -11,8 +11,8 @@ from beam_sketches.model.time.along import time_spans
 from beam_sketches.sketches.answers.queries import query_of
 from beam_sketches.sketches.answers.range_queries import RangeSketch
 from beam_sketches.sketches.base import Sketch, origin_of
+from beam_sketches.sketches.count_once import count_once
 from beam_sketches.sketches.loading import from_bytes
-from beam_sketches.sketches.tally import count_once
 from beam_sketches.storage.timeline import Timeline
 
 Stored: TypeAlias = bytes | bytearray | str

@@ -14,8 +14,8 @@ from beam_sketches.errors import IncompatibleSketches, SketchError
 from beam_sketches.model.origin import Origin
 from beam_sketches.model.time.calendar import micros_of
 from beam_sketches.sketches.base import Sketch, bytes_with_origin, origin_of
+from beam_sketches.sketches.count_once import PartialSum
 from beam_sketches.sketches.loading import from_bytes
-from beam_sketches.sketches.tally import Tally
 from beam_sketches.storage import files, table_keys, table_layout
 from beam_sketches.storage.families import SUFFIX, Member
 from beam_sketches.storage.sorting import Sorter
@@ -79,11 +79,11 @@ def _sum_of(rows: Iterator[TableRow]) -> list[TableRow]:
     first, *second = itertools.islice(rows, 2)
     if not second and first.record is None:
         return [first]
-    tally = Tally()
+    partial = PartialSum()
     try:
         for row in itertools.chain([first], second, rows):
-            tally.add(from_bytes(row.sketch))
-        sums = tally.sums()
+            partial.add(from_bytes(row.sketch))
+        sums = partial.sums()
     except IncompatibleSketches as error:
         raise IncompatibleSketches(
             f"several sketches have the key {first.key} and one window, and do not add up to one "

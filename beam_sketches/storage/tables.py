@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from beam_sketches.errors import IncompatibleSketches, SketchError
 from beam_sketches.model.origin import Origin
 from beam_sketches.sketches.base import Sketch, origin_of, set_origin
-from beam_sketches.sketches.tally import Tally
+from beam_sketches.sketches.count_once import PartialSum
 from beam_sketches.storage.families import Member
 from beam_sketches.storage.stored_sketches import Family, Window, in_order
 from beam_sketches.storage.table_files import Row, TableFile, open_table_file
@@ -38,13 +38,13 @@ class Panes(NamedTuple):
         """Their sum, in which an accumulating pane replaces those before it."""
         if len(self.rows) == 1:
             return self.rows[0].load()
-        tally = Tally()
+        partial = PartialSum()
         origins: list[Origin] = []
         try:
             for row in self.rows:
-                tally.add(sketch := row.load())
+                partial.add(sketch := row.load())
                 origins += filter(None, [origin_of(sketch)])
-            (total,) = tally.sums()
+            (total,) = partial.sums()
         except IncompatibleSketches as error:
             raise IncompatibleSketches(f"{self}: its rows do not add up: {error}") from error
         # A later sum still needs to know whether this window overlaps others.

@@ -14,13 +14,13 @@ from beam_sketches.model.columns import as_columns
 from beam_sketches.model.origin import COMBINED
 from beam_sketches.model.parameters import format_size
 from beam_sketches.sketches.base import CLASSES, Sketch, bytes_with_origin, origin_of, set_origin
+from beam_sketches.sketches.count_once import PartialSum
 from beam_sketches.sketches.loading import from_bytes
-from beam_sketches.sketches.tally import Tally
 from beam_sketches.transforms.beam_internals import pickle_like_code, unpickle_like_code
 from beam_sketches.transforms.merge import joined
 
 _PICKLED = b"subclass:"
-_TALLY = b"tally:"
+_PARTIAL_SUM = b"partial:"
 _HEADER_BYTES = 200
 _MOST_WAITING = 4096
 _BYTES_A_WAITING_EVENT = 256
@@ -30,10 +30,10 @@ class SketchCoder(beam.coders.Coder):
     """Encodes a sketch in its stored form, which is versioned and holds no pickle.
 
     The record of its origin goes with it. That form does not name a user's own subclass, so those
-    alone are pickled. A merge's tallies and timelines travel in the place of sketches.
+    alone are pickled. A merge's partial sums and timelines travel in the place of sketches.
     """
 
-    def encode(self, value: Sketch | Tally | joined.Joined) -> bytes:
+    def encode(self, value: Sketch | PartialSum | joined.Joined) -> bytes:
         if isinstance(value, Sketch):
             if type(value) is CLASSES[value.kind]:
                 return bytes_with_origin(value, origin_of(value))
@@ -42,19 +42,21 @@ class SketchCoder(beam.coders.Coder):
             return value.encode(self.encode)
         if (plain := value.plain_sum()) is not None:
             return self.encode(plain)
-        return _TALLY + bytes(beam.coders.FastPrimitivesCoder().encode(value.state(self.encode)))
+        return _PARTIAL_SUM + bytes(
+            beam.coders.FastPrimitivesCoder().encode(value.state(self.encode))
+        )
 
     def decode(self, encoded: bytes) -> Any:
         if encoded.startswith(_PICKLED):
             return unpickle_like_code(encoded[len(_PICKLED) :])
-        if encoded.startswith(_TALLY):
-            state = beam.coders.FastPrimitivesCoder().decode(encoded[len(_TALLY) :])
-            return Tally.from_state(state, self.decode)
+        if encoded.startswith(_PARTIAL_SUM):
+            state = beam.coders.FastPrimitivesCoder().decode(encoded[len(_PARTIAL_SUM) :])
+            return PartialSum.from_state(state, self.decode)
         if encoded.startswith(joined.MAGIC):
             return joined.Joined.decode(encoded, self.decode)
         return from_bytes(encoded)
 
-    def estimate_size(self, value: Sketch | Tally | joined.Joined) -> int:
+    def estimate_size(self, value: Sketch | PartialSum | joined.Joined) -> int:
         # Runners sample sizes often, and the default would compress the counters each time.
         if isinstance(value, joined.Joined):
             return sum(map(self.estimate_size, value.sketches))
@@ -236,14 +238,14 @@ class MergeFn(beam.CombineFn):
 
 @beam.typehints.with_input_types(Sketch)
 @beam.typehints.with_output_types(beam.typehints.Optional[Sketch])
-class TallyFn(beam.CombineFn):
+class CountOnceFn(beam.CombineFn):
     """Adds up sketches by their records, so that each event counts once. Nothing gives None.
 
     Args:
         along: A time axis on which sketches are moved onto the earliest, or are joined.
         join: Keep stretches of time side by side, and give a timeline.
         complete: Whether a result is asked for only once all the sketches have come.
-        first_stage: Give the tally itself, for a later stage to go on with.
+        first_stage: Give the sum itself, for a later stage to go on with.
     """
 
     def __init__(
@@ -258,41 +260,41 @@ class TallyFn(beam.CombineFn):
         self._along, self._join = along, join
         self._complete, self._first_stage = complete, first_stage
 
-    def create_accumulator(self) -> Tally:
-        return Tally(None if self._join else self._along, apart=self._join)
+    def create_accumulator(self) -> PartialSum:
+        return PartialSum(None if self._join else self._along, apart=self._join)
 
-    def as_tally(self, accumulator: Tally | Sketch | None) -> Tally:
-        """A tally that is a plain sum is decoded as that sketch."""
-        if isinstance(accumulator, Tally):
+    def as_partial_sum(self, accumulator: PartialSum | Sketch | None) -> PartialSum:
+        """The coder gives back a sum of plain parts as one sketch."""
+        if isinstance(accumulator, PartialSum):
             return accumulator
-        tally = self.create_accumulator()
+        partial = self.create_accumulator()
         if accumulator is not None:
-            tally.add(accumulator)
-        return tally
+            partial.add(accumulator)
+        return partial
 
-    def add_input(self, accumulator: Tally, element: Any) -> Tally:
-        tally = self.as_tally(accumulator)
-        if isinstance(element, Tally):
-            tally.merge(element)
+    def add_input(self, accumulator: PartialSum, element: Any) -> PartialSum:
+        partial = self.as_partial_sum(accumulator)
+        if isinstance(element, PartialSum):
+            partial.merge(element)
         else:
-            tally.add(element)
-        return tally
+            partial.add(element)
+        return partial
 
-    def merge_accumulators(self, accumulators: Iterable[Tally]) -> Tally:
+    def merge_accumulators(self, accumulators: Iterable[PartialSum]) -> PartialSum:
         others = iter(accumulators)
-        tally = self.as_tally(next(others, None))
+        partial = self.as_partial_sum(next(others, None))
         for other in others:
             if isinstance(other, Sketch):
-                tally.add(other)
+                partial.add(other)
             else:
-                tally.merge(self.as_tally(other))
-        return tally
+                partial.merge(self.as_partial_sum(other))
+        return partial
 
-    def extract_output(self, accumulator: Tally) -> Any:
+    def extract_output(self, accumulator: PartialSum) -> Any:
         if self._first_stage:
-            tally = self.merge_accumulators([self.create_accumulator(), accumulator])
-            return None if tally.is_blank else tally.plain_sum() or tally
-        if not (sums := self.as_tally(accumulator).sums(complete=self._complete)):
+            partial = self.merge_accumulators([self.create_accumulator(), accumulator])
+            return None if partial.is_blank else partial.plain_sum() or partial
+        if not (sums := self.as_partial_sum(accumulator).sums(complete=self._complete)):
             return None
         return joined.Joined(sums, self._along) if self._join else sums[0]
 

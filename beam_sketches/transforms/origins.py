@@ -1,7 +1,7 @@
 """Gives sketches the record of their origin, and readies it for the step that adds them up.
 
-A `Tally` decides what counts. But a CombineFn is told no window, so whatever depends on the window
-that a sketch has arrived in is settled here first, in `Arrivals`.
+A `PartialSum` decides what counts. But a CombineFn is told no window, so whatever depends on the
+window that a sketch has arrived in is settled here first, in `Arrivals`.
 """
 
 import contextlib
@@ -22,7 +22,7 @@ from beam_sketches.errors import SketchError
 from beam_sketches.model.origin import COMBINED, IRREGULAR, MIXED, PRESUMED, Holds, Origin, digest
 from beam_sketches.model.time.calendar import time_at
 from beam_sketches.sketches.base import Sketch, origin_of, set_origin, with_origin
-from beam_sketches.sketches.tally import OVERLAP, can_tile
+from beam_sketches.sketches.count_once import OVERLAP, can_tile
 from beam_sketches.transforms import upstream
 from beam_sketches.transforms.beam_internals import get_note, set_note, with_strategy
 from beam_sketches.transforms.merge.joined import Joined
@@ -233,7 +233,7 @@ class Presumption:
 
 
 class Arrivals:
-    """Readies each sketch of a PCollection for the tally of the window that it has arrived in.
+    """Readies each sketch of a PCollection for the sum of the window that it has arrived in.
 
     Args:
         sketches: The PCollection, as `keeping_panes` gives it.
@@ -265,7 +265,7 @@ class Arrivals:
     def admit(
         self, sketch: Sketch, key: Any, window: Any, timestamp: Timestamp, pane: PaneInfo
     ) -> Sketch | None:
-        """The sketch with the record that a tally needs, or None if it cannot count here."""
+        """The sketch with the record that a sum needs, or None if it cannot count here."""
         if isinstance(sketch, Joined):
             raise SketchError(Joined.REFUSAL)
         origin = origin_of(sketch)
@@ -306,7 +306,7 @@ class Arrivals:
             fits = can_tile(origin) if target is None else self._fits(origin, target)
             if target is not None:
                 origin = origin._replace(tile=fits and (start - target[0]) % (end - start) == 0)
-            # Any other window is left for the tally, which sees whether it overlaps its fellows.
+            # Any other window is left for the sum, which sees whether it overlaps its fellows.
             outside = target is not None and (not fits or any(start < at < end for at in target))
             unusable = outside or (self._forgets and not origin.tile)
             if unusable and not _names_window(key, (start, end)):

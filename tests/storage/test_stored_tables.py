@@ -4,7 +4,7 @@ from datetime import UTC, date, datetime
 from pathlib import Path
 
 import beam_sketches as bs
-from beam_sketches.sketches.tally import count_once
+from beam_sketches.sketches.count_once import count_once
 from beam_sketches.storage.families import Member
 from beam_sketches.storage.stored import members_of
 from beam_sketches.storage.table_files import own_key_types

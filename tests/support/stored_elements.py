@@ -14,7 +14,7 @@ import beam_sketches as bs
 from beam_sketches.model.origin import Holds, Origin
 from beam_sketches.readers.options import BadRow
 from beam_sketches.sketches.base import origin_of, set_origin
-from beam_sketches.sketches.tally import Tally
+from beam_sketches.sketches.count_once import PartialSum
 from beam_sketches.transforms import portable
 from beam_sketches.transforms.combine import Accumulator, AccumulatorCoder, SketchCoder
 from beam_sketches.transforms.merge.joined import Joined
@@ -33,16 +33,16 @@ _DOMAIN = bs.Domain(
 )
 _ORIGIN = Origin(9, 5, b"key", (20, 80), 20, False, False, True, 3, Holds.SO_FAR)
 _PANE = set_origin(_SKETCH.copy(), _ORIGIN)
-_TALLY = Tally()
-_TALLY.add(_PANE)
-_TALLY.add(_SKETCH)
+_PARTIAL_SUM = PartialSum()
+_PARTIAL_SUM.add(_PANE)
+_PARTIAL_SUM.add(_SKETCH)
 _HOUR = bs.WaveletSketch(bs.Domain(at=bs.TimeAxis("1970-01-01", "1970-01-01T01:00")), "4KiB")
 _JOINED = Joined([_HOUR.update("1970-01-01T00:10", "1970-01-01T00:40")], "at", (0, 7_200_000_000))
 
 ELEMENTS = {
     "sketch-with-origin": (SketchCoder(), _PANE),
-    "tally": (SketchCoder(), _TALLY),
-    "tally-untyped": (_FALLBACK, _TALLY),
+    "partial-sum": (SketchCoder(), _PARTIAL_SUM),
+    "partial-sum-untyped": (_FALLBACK, _PARTIAL_SUM),
     "timeline": (SketchCoder(), _JOINED),
     "timeline-untyped": (_FALLBACK, _JOINED),
     "box": (_FALLBACK, bs.Box(1, 5, 2)),
@@ -66,7 +66,7 @@ def contents(element):
     """What to compare, for classes that have no equality of their own."""
     if isinstance(element, bs.Sketch):
         return element, origin_of(element)
-    if isinstance(element, Tally):
+    if isinstance(element, PartialSum):
         return element.state(lambda sketch: sketch)
     if isinstance(element, Joined):
         return element.sketches, element.domain

@@ -21,7 +21,7 @@ from beam_sketches.sketches.base import set_origin
 from beam_sketches.storage.families import Member
 from beam_sketches.testing import same_sketch
 from beam_sketches.transforms import origins
-from beam_sketches.transforms.combine import SketchCoder, TallyFn
+from beam_sketches.transforms.combine import CountOnceFn, SketchCoder
 from beam_sketches.transforms.merge import totals
 from tests.support.beam_helpers import DOMAIN, TEMPLATE, fails, stream_of
 from tests.transforms.merge.test_panes import (
@@ -69,7 +69,7 @@ def _open(text):
 
 def test_an_updated_jobs_panes_replace_those_in_its_state(pipeline):
     """An update builds the graph anew, and keeps the merge's accumulator."""
-    combine, state = TallyFn(), None
+    combine, state = CountOnceFn(), None
     for index, weight in enumerate((1, 11)):
         built = build(pipeline(streaming=True), early(ACCUMULATING, 200))
         pane = PaneInfo(not index, False, PaneInfoTiming.EARLY, index, -1)
@@ -83,10 +83,10 @@ def test_an_updated_jobs_panes_replace_those_in_its_state(pipeline):
 
 
 def test_the_accumulators_of_the_release_are_still_added_to():
-    coder = TallyFn().get_accumulator_coder()
+    coder = CountOnceFn().get_accumulator_coder()
     released = beam.coders.NullableCoder(beam.coders.BytesCoder()).encode(of(1).to_bytes())
-    tally = TallyFn().merge_accumulators([coder.decode(b"\0"), coder.decode(released)])
-    assert TallyFn().extract_output(TallyFn().add_input(tally, of(10))) == of(11)
+    partial = CountOnceFn().merge_accumulators([coder.decode(b"\0"), coder.decode(released)])
+    assert CountOnceFn().extract_output(CountOnceFn().add_input(partial, of(10))) == of(11)
     total = totals._TotalFn()
     state = total.add_input({0: (0, of(1), 1, Counter())}, (0, 0, of(10)))
     assert total.extract_output(pickle.loads(pickle.dumps(state))) == of(11)
@@ -96,7 +96,7 @@ def test_the_coder_keeps_the_record_of_a_subclass_too():
     class Labelled(bs.WaveletSketch):
         pass
 
-    combine = TallyFn()
+    combine = CountOnceFn()
     panes = [
         set_origin(Labelled(DOMAIN).update(0, 1, n + 1), Origin(9, pane=n, holds=Holds.SO_FAR))
         for n in range(2)

@@ -7,10 +7,6 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms import userstate
 from apache_beam.transforms.core import Windowing
-from apache_beam.transforms.window import (
-    GlobalWindow,
-    IntervalWindow,
-)
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.errors import IncompatibleSketches, SketchError
@@ -18,22 +14,14 @@ from beam_sketches.model.aliases import FilePath
 from beam_sketches.model.keys import plain_key
 from beam_sketches.model.origin import Origin
 from beam_sketches.sketches.base import bytes_with_origin, origin_of
+from beam_sketches.sketches.count_once import PartialSum
 from beam_sketches.sketches.loading import from_bytes
-from beam_sketches.sketches.tally import Tally
 from beam_sketches.storage import drafts, families, files, folders
 from beam_sketches.storage.stored_keys import key_literal
-from beam_sketches.transforms import graph, origins, upstream
+from beam_sketches.transforms import graph, origins
 from beam_sketches.transforms.beam_internals import with_strategy
 from beam_sketches.transforms.merge import totals
 from beam_sketches.transforms.windowing import windows
-
-
-def _bounds(window: Any) -> tuple[families.Bound, families.Bound] | None:
-    if isinstance(window, GlobalWindow):
-        return None
-    if not isinstance(window, IntervalWindow):
-        raise SketchError(f"a window of type {type(window).__name__} cannot name a file")
-    return families.time_bounds(window.start.micros, window.end.micros)
 
 
 class _NameFn(beam.DoFn):
@@ -58,7 +46,7 @@ class _NameFn(beam.DoFn):
         pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[WindowedValue]:
         keyed, key, sketch = graph.split_key(element)
-        key, bounds, own = plain_key(key), _bounds(window), None
+        key, bounds, own = plain_key(key), totals.stored_bounds(window), None
         if self._arrivals is not None:
             if (sketch := self._arrivals.admit(sketch, key, window, timestamp, pane)) is None:
                 return
@@ -103,11 +91,11 @@ def _added_up(path: str, versions: list[Any]) -> bytes:
     )
     if len({key for _, _, key, *_ in versions}) > 1:
         raise shared
-    tally, record = Tally(), versions[0][3]
+    partial, record = PartialSum(), versions[0][3]
     try:
         for _, writes, *_ in versions:
-            tally.add(from_bytes(writes[-1][1]))
-        (total,) = tally.sums()
+            partial.add(from_bytes(writes[-1][1]))
+        (total,) = partial.sums()
     except IncompatibleSketches as error:
         raise shared from error
     return bytes_with_origin(total, record and Origin.decode(record))
@@ -170,18 +158,8 @@ class WriteSketches(beam.PTransform):
         return {"path": self._path}
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
-        graph.check_sketches(self, sketches)
-        graph.check_windows("a write", sketches, any_intervals=True)
-        graph.refuse_timelines(sketches)
-        graph.warn_of_several_lengths(sketches)
-        own = sketches.windowing
+        own, (sketches, arrivals) = sketches.windowing, totals.for_writing(self, sketches)
         discards = windows.has_panes(own) and not windows.repeats_events(own)
-        arrivals, made = None, upstream.groupings(sketches).windowings
-        if not sketches.is_bounded or any(map(windows.has_panes, made)):
-            # One file holds all of a key and window, so a replay in other panes rewrites that file.
-            sketches = totals.totals(sketches)
-        elif not totals.are_totals(sketches):
-            arrivals = origins.Arrivals(sketches)
         in_folder = discards or self._path.endswith("/")
         name = _NameFn(self._path, in_folder, origins.period_of(own.windowfn), arrivals)
         named = sketches | "Name" >> beam.ParDo(name).with_output_types(tuple[str, Any])

@@ -19,7 +19,7 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.transforms import trigger, userstate
 from apache_beam.transforms.core import Windowing
-from apache_beam.transforms.window import GlobalWindow, GlobalWindows, IntervalWindow
+from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.errors import SketchError
@@ -28,14 +28,14 @@ from beam_sketches.model.keys import plain_key
 from beam_sketches.model.parameters import whole_number
 from beam_sketches.sketches.base import Sketch, bytes_with_origin, origin_of
 from beam_sketches.storage import files, table_keys, table_writing
-from beam_sketches.storage.families import key_text, time_bounds
+from beam_sketches.storage.families import key_text
 from beam_sketches.storage.stored_sketches import Window
 from beam_sketches.storage.table_keys import KeyTypes, WindowedKey
 from beam_sketches.storage.table_layout import PLAIN_KEY, file_name
 from beam_sketches.storage.table_writing import TableFolder, TableRow
-from beam_sketches.transforms import graph, origins, upstream
+from beam_sketches.transforms import graph, origins
 from beam_sketches.transforms.beam_internals import with_strategy
-from beam_sketches.transforms.merge.totals import are_totals, lateness, totals
+from beam_sketches.transforms.merge.totals import for_writing, lateness, stored_bounds
 from beam_sketches.transforms.windowing import windows
 
 _PACK_BYTES = 2**23
@@ -65,14 +65,6 @@ def _unpacked(pack: bytes) -> list[_Entry]:
 
 def _row(entry: _Entry) -> TableRow:
     return TableRow(*entry[:4])
-
-
-def _bounds(window: Any) -> Window | None:
-    if isinstance(window, GlobalWindow):
-        return None
-    if not isinstance(window, IntervalWindow):
-        raise SketchError(f"a window of type {type(window).__name__} has no start and end to store")
-    return time_bounds(window.start.micros, window.end.micros)
 
 
 def _key_parts(keys: KeyTypes | None, keyed: bool, key: Any) -> tuple[Any, ...]:
@@ -139,7 +131,7 @@ class _PackFn(beam.DoFn):
             keyed, bounds, key = bool(key.parts), key.window, key.parts
         else:
             if window != self._last[0]:
-                self._last = window, _bounds(window)
+                self._last = window, stored_bounds(window)
             bounds = self._last[1]
         row = TableRow(_key_parts(self._keys, keyed, key), bounds, *self._encoded(sketch, window))
         place = None if self._bounded else window, None if self._one_file else bounds
@@ -291,21 +283,13 @@ class WriteSketchTable(beam.PTransform):
         return {"path": self._path, "keys": keys, "shards": self._shards}
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
-        graph.check_sketches(self, sketches)
-        graph.warn_of_several_lengths(sketches)
+        summed, arrivals = for_writing(self, sketches)
         bounded, sessions = sketches.is_bounded, sketches.windowing.windowfn.is_merging()
         if sessions and not bounded and windows.repeats_events(sketches.windowing):
             raise SketchError(
                 "a session that grows after it has fired would be stored under both its windows, "
                 "and counted twice: use discarding panes"
             )
-        graph.check_windows("a write", sketches, any_intervals=True)
-        graph.refuse_timelines(sketches)
-        summed, arrivals = sketches, None
-        if not bounded or any(map(windows.has_panes, upstream.groupings(sketches).windowings)):
-            summed = totals(sketches)
-        elif not are_totals(sketches):
-            arrivals = origins.Arrivals(sketches)  # Much cheaper than a grouping by key.
         plain = bounded and arrivals is None and sketches.windowing.is_default()
         kind = _PackUnwindowedFn if plain else _PackFn
         pack = beam.ParDo(kind(self._keys, self._shards, sketches, arrivals))

@@ -21,7 +21,7 @@ from beam_sketches.model.parameters import probability
 from beam_sketches.model.time.along import time_axis
 from beam_sketches.sketches.answers.queries import measure_of, method_of, queries_of
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.tally import Tally, added
+from beam_sketches.sketches.count_once import PartialSum, added
 from beam_sketches.transforms import graph, origins, portable, rows, upstream
 from beam_sketches.transforms.aliases import Collections
 from beam_sketches.transforms.beam_internals import with_strategy
@@ -115,10 +115,10 @@ class _CompareFn(beam.DoFn):
         window: Any = beam.DoFn.WindowParam,
         pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[beam.Row]:
-        tallies = Tally(self._along), Tally(self._along)
+        sides = PartialSum(self._along), PartialSum(self._along)
         for side, _, sketch in group[1]:
-            tallies[side % 2].add(sketch)
-        left, right = (next(iter(tally.sums()), None) for tally in tallies)
+            sides[side % 2].add(sketch)
+        left, right = (next(iter(partial.sums()), None) for partial in sides)
         if left is not None and right is not None:
             found = self._lined_up(left, right, self._along or _axis_of_window(left, window))
         elif left is not None:

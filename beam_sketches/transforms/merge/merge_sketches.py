@@ -14,12 +14,12 @@ from beam_sketches.model.parameters import whole_number
 from beam_sketches.model.time.along import time_axis, time_spans
 from beam_sketches.sketches.answers.range_queries import RangeSketch
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.tally import added
+from beam_sketches.sketches.count_once import added
 from beam_sketches.transforms import graph, origins, upstream
 from beam_sketches.transforms.aliases import Collections, Fanout
 from beam_sketches.transforms.beam_internals import get_note, set_note, with_strategy
 from beam_sketches.transforms.build.place_events import key_coder
-from beam_sketches.transforms.combine import MergeFn, TallyFn
+from beam_sketches.transforms.combine import CountOnceFn, MergeFn
 from beam_sketches.transforms.local_days import LocalDays
 from beam_sketches.transforms.merge import totals
 from beam_sketches.transforms.merge.joined import Joined
@@ -211,8 +211,10 @@ class _Merge(beam.PTransform):
         if by_length:
             group, fanout = typehints.Tuple[key, int], _fanout_of_part(fanout, 0)
             pairs |= "Length" >> beam.Map(_by_length, along).with_output_types(pair_type(group))
-        shards = merge_shards(pairs, group, fanout, TallyFn(along, join=join, first_stage=True))
-        merged = merge_pairs(shards, "Merge", group, TallyFn(along, join=join, complete=not again))
+        shards = merge_shards(pairs, group, fanout, CountOnceFn(along, join=join, first_stage=True))
+        merged = merge_pairs(
+            shards, "Merge", group, CountOnceFn(along, join=join, complete=not again)
+        )
         merged = origins.recorded(merged, key_coder(group, merged.pipeline))
         if by_length:
             merged |= "AnyLength" >> beam.Map(_drop_shard).with_output_types(pair_type(key))

@@ -2,20 +2,23 @@
 
 import warnings
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms import trigger
 from apache_beam.transforms.core import Windowing
-from apache_beam.transforms.window import GlobalWindows
+from apache_beam.transforms.window import GlobalWindow, GlobalWindows, IntervalWindow
 from apache_beam.typehints import typehints
 from apache_beam.utils.timestamp import Duration
 
+from beam_sketches.errors import SketchError
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.tally import Tally
+from beam_sketches.sketches.count_once import PartialSum
+from beam_sketches.storage.families import time_bounds
 from beam_sketches.transforms import graph, origins, upstream
 from beam_sketches.transforms.beam_internals import with_strategy
-from beam_sketches.transforms.combine import TallyFn
+from beam_sketches.transforms.combine import CountOnceFn
 from beam_sketches.transforms.windowing import windows
 
 _ACCUMULATING = trigger.AccumulationMode.ACCUMULATING
@@ -70,7 +73,7 @@ def _accumulates(grouped: beam.PCollection) -> bool:
     return windows.repeats_events(grouped.windowing)
 
 
-def are_totals(sketches: beam.PCollection) -> bool:
+def _are_totals(sketches: beam.PCollection) -> bool:
     """Whether each sketch is known to be all of its key and window so far."""
     repeats = fires_again(sketches.windowing, sketches.is_bounded)
     return upstream.is_ours(sketches) and (
@@ -78,15 +81,40 @@ def are_totals(sketches: beam.PCollection) -> bool:
     )
 
 
+def for_writing(
+    writer: beam.PTransform, sketches: beam.PCollection
+) -> tuple[beam.PCollection, origins.Arrivals | None]:
+    """Check a writer's input, and add up its panes, so that a replay rewrites the same totals.
+
+    Bounded sketches without panes skip that grouping. If several may yet share a key and window,
+    the writer must pass them through the `Arrivals` given, and add them up itself.
+    """
+    graph.check_sketches(writer, sketches)
+    graph.check_windows(type(writer).__name__, sketches, any_intervals=True)
+    graph.refuse_timelines(sketches)
+    graph.warn_of_several_lengths(sketches)
+    made = upstream.groupings(sketches).windowings
+    if not sketches.is_bounded or any(map(windows.has_panes, made)):
+        return totals(sketches), None
+    return sketches, None if _are_totals(sketches) else origins.Arrivals(sketches)
+
+
+def stored_bounds(window: Any) -> tuple[datetime, datetime] | None:
+    """A window as a file or a row holds it."""
+    if isinstance(window, GlobalWindow):
+        return None
+    if not isinstance(window, IntervalWindow):
+        raise SketchError(f"a window of type {type(window).__name__} has no start and end to store")
+    return time_bounds(window.start.micros, window.end.micros)
+
+
 def totals(sketches: beam.PCollection) -> beam.PCollection:
     """The whole of each key and window so far, such that a later pane replaces an earlier one.
 
     Bounded sketches give exactly one for each key and window.
     """
-    graph.refuse_timelines(sketches)
-    if are_totals(sketches):
+    if _are_totals(sketches):
         return sketches
-    graph.check_windows("a write", sketches, any_intervals=True)
     along = upstream.along_axis(sketches)
     graph.warn_of_overlay(sketches, along, 'apply MergeSketches(times="overlay") first to say so')
     source = origins.keeping_panes(sketches)
@@ -132,19 +160,19 @@ class _KeyFn(beam.DoFn):
 
 @beam.typehints.with_input_types(Any)
 @beam.typehints.with_output_types(Any)
-class _TotalFn(TallyFn):
-    """`TallyFn` with the elements, the coder and the older accumulators that a running job has."""
+class _TotalFn(CountOnceFn):
+    """`CountOnceFn` with the elements, coder and older accumulators that a running job has."""
 
-    def add_input(self, accumulator: Any, element: Any) -> Tally:
+    def add_input(self, accumulator: Any, element: Any) -> PartialSum:
         return super().add_input(accumulator, element[2])
 
-    def as_tally(self, accumulator: Any) -> Tally:
+    def as_partial_sum(self, accumulator: Any) -> PartialSum:
         if not isinstance(accumulator, dict):
-            return super().as_tally(accumulator)
-        tally = self.create_accumulator()
+            return super().as_partial_sum(accumulator)
+        partial = self.create_accumulator()
         for _, sketch, _, _ in accumulator.values():
-            tally.add(sketch)
-        return tally
+            partial.add(sketch)
+        return partial
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
         return beam.CombineFn.get_accumulator_coder(self)

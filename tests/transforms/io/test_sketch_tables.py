@@ -18,7 +18,7 @@ from apache_beam.transforms.window import (
 
 import beam_sketches as bs
 from beam_sketches.sketches.base import origin_of
-from beam_sketches.sketches.tally import count_once
+from beam_sketches.sketches.count_once import count_once
 from beam_sketches.storage import sorting, table_writing
 from beam_sketches.storage.stored import members_of
 from beam_sketches.testing import same_sketch

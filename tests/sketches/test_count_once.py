@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import beam_sketches as bs
 from beam_sketches.model.origin import MIXED, PRESUMED, Holds, Origin
 from beam_sketches.sketches.base import bytes_with_origin, origin_of, set_origin
-from beam_sketches.sketches.tally import Tally, count_once
+from beam_sketches.sketches.count_once import PartialSum, count_once
 
 EMPTY = bs.WaveletSketch(bs.Domain(x=bs.IntAxis(0, 8)), "1KiB")
 PANE = Origin(9, 5, b"key", (0, 60), pane=2, holds=Holds.SO_FAR)
@@ -19,13 +19,13 @@ def of(weight, origin=None):
 
 
 def total(*groups):
-    """Each group is tallied apart and pickled, as a runner's workers would."""
-    whole = Tally()
+    """Each group is summed apart and pickled, as a runner's workers would."""
+    whole = PartialSum()
     for group in groups:
-        tally = Tally()
+        partial = PartialSum()
         for sketch in group:
-            tally.add(sketch)
-        whole.merge(pickle.loads(pickle.dumps(tally)))
+            partial.add(sketch)
+        whole.merge(pickle.loads(pickle.dumps(partial)))
     return sum(sketch.point(0).value for sketch in whole.sums())
 
 

@@ -100,7 +100,7 @@ def _inside(inner: _Span | None, outer: _Span | None) -> bool:
     return outer[0] <= inner[0] and inner[1] <= outer[1]
 
 
-class Tally:
+class PartialSum:
     """A sum in the making. It never changes or keeps a sketch that it is given.
 
     Args:
@@ -138,8 +138,8 @@ class Tally:
                 sums = latest.sums
         return self._add_to(sums, sketch)
 
-    def merge(self, other: "Tally") -> None:
-        """Take in all that another tally has, and leave that one as it is."""
+    def merge(self, other: "PartialSum") -> None:
+        """Take in all that another sum has, and leave that one as it is."""
         self._add_to(self._sure, *other._sure.values())
         if other._total is not None:
             self._keep_total(*other._total)
@@ -192,7 +192,7 @@ class Tally:
         return not (self._sure or self._latest or self._series or self._total)
 
     def plain_sum(self) -> Sketch | None:
-        """The one sketch that is all there is to this tally, if so. It must not be changed."""
+        """The one sketch that is all there is to this sum, if so. It must not be changed."""
         plain = not (self._latest or self._series or self._total) and len(self._sure) == 1
         return next(iter(self._sure.values())) if plain else None
 
@@ -222,22 +222,22 @@ class Tally:
         return self._along, self._apart, packed(self._sure), panes, series, total
 
     @classmethod
-    def from_state(cls, state: tuple[Any, ...], unpack: Callable[[Any], Sketch]) -> "Tally":
+    def from_state(cls, state: tuple[Any, ...], unpack: Callable[[Any], Sketch]) -> "PartialSum":
         """Undo `state`."""
         along, apart, sure, panes, series, total = state
-        tally = cls(along, apart)
+        partial = cls(along, apart)
 
         def unpacked(sums: list[Any]) -> _Sums:
-            return {tally._stretch(sketch): sketch for sketch in map(unpack, sums)}
+            return {partial._stretch(sketch): sketch for sketch in map(unpack, sums)}
 
-        tally._sure, tally._total = unpacked(sure), total and (total[0], unpack(total[1]))
+        partial._sure, partial._total = unpacked(sure), total and (total[0], unpack(total[1]))
         for record, sums, *counts in panes:
             origin = Origin.decode(record)
-            windows = tally._latest.setdefault((origin.build, origin.run, origin.key), {})
+            windows = partial._latest.setdefault((origin.build, origin.run, origin.key), {})
             windows[origin.window] = _Latest(origin, unpacked(sums), *counts)
         for build, tiles, has_tile, overlaps, seen, spares in series:
-            tally._series[build] = _Series(tiles, has_tile, overlaps, seen, unpacked(spares))
-        return tally
+            partial._series[build] = _Series(tiles, has_tile, overlaps, seen, unpacked(spares))
+        return partial
 
     def _panes(self) -> Iterator[_Latest]:
         return (pane for windows in self._latest.values() for pane in windows.values())
@@ -273,9 +273,9 @@ class Tally:
         return latest
 
 
-def _unpickled(state: tuple[Any, ...]) -> Tally:
+def _unpickled(state: tuple[Any, ...]) -> PartialSum:
     """A running job's pickles name this function: never move it."""
-    return Tally.from_state(state, lambda sketch: sketch)
+    return PartialSum.from_state(state, lambda sketch: sketch)
 
 
 def count_once(sketches: Iterable[Sketch]) -> list[Sketch]:
@@ -285,7 +285,7 @@ def count_once(sketches: Iterable[Sketch]) -> list[Sketch]:
         SketchError: Windows overlap, and those that lie end to end are not among them.
         IncompatibleSketches: Two sketches of one stretch do not merge.
     """
-    tally = Tally(apart=True)
+    partial = PartialSum(apart=True)
     for sketch in sketches:
-        tally.add(sketch)
-    return tally.sums()
+        partial.add(sketch)
+    return partial.sums()
