@@ -5,6 +5,9 @@ gap before each change, then each change's size, in as few bits as the block's l
 Every array of words ends in a spare one, since a field is read from two.
 """
 
+from collections.abc import Callable
+from typing import Any, cast
+
 import numpy as np
 
 from beam_sketches.kernels.arrays import Floats, Ints, Words
@@ -24,12 +27,15 @@ BIT, CELL, DEPTH = range(3)
 _WIDTH_BITS = 6
 _MOST_GAP_BITS, _MOST_SIZE_BITS = 62, 55
 
+# Also wraps constants, for each of which numba would compile a helper anew.
+_int = cast(Callable[[Any], int], np.int64)
+
 
 @inline
 def _read(words: Pointer, bit: int, width: int) -> int:
     shift = np.uint64(bit & 63)
     low, high = words[bit >> 6], words[(bit >> 6) + 1] << np.uint64(1)
-    return np.int64(low >> shift | high << np.uint64(63) - shift) & (1 << width) - 1  # type: ignore[no-any-return]
+    return _int(low >> shift | high << np.uint64(63) - shift) & (1 << width) - 1
 
 
 @helper
@@ -61,13 +67,13 @@ def write_block(words: Pointer, bit: int, count: int, cells: Pointer, sizes: Poi
     gap_bits, size_bits = top_bit(2 * any_gap + 1), top_bit(any_code) + 1
     widths = stack_room(np.int64, 2)
     widths[0], widths[1] = gap_bits, size_bits
-    bit = _write(words, bit, widths, np.int64(2), np.int64(_WIDTH_BITS))
+    bit = _write(words, bit, widths, _int(2), _int(_WIDTH_BITS))
     return _write(words, _write(words, bit, gaps, count, gap_bits), codes, count, size_bits)
 
 
 @inline
 def _widths(words: Pointer, bit: int) -> tuple[int, int]:
-    both = _read(words, bit, np.int64(2 * _WIDTH_BITS))
+    both = _read(words, bit, _int(2 * _WIDTH_BITS))
     return both & 63, both >> _WIDTH_BITS
 
 
@@ -80,7 +86,7 @@ def read_block(
     bit, cell = bit + 2 * _WIDTH_BITS, np.uint64(before)
     for index in range(count):
         cell += np.uint64(_read(words, bit + index * gap_bits, gap_bits) + 1)
-        cells[index] = np.int64(cell)
+        cells[index] = _int(cell)
     bit += count * gap_bits
     for index in range(count):
         code = _read(words, bit + index * size_bits, size_bits)
@@ -108,8 +114,8 @@ def merge(
     plain_cells, plain_sizes = pointer_to(cells, 0), pointer_to(sizes, 0)
     old_cells, old_sizes = stack_room(np.int64, BLOCK), stack_room(np.int64, BLOCK)
     new_cells, new_sizes = stack_room(np.int64, 65), stack_room(np.int64, 65)
-    read_bit = bit = old = old_count = plain = new = total = depth = least = most = np.int64(0)
-    new_cells[0] = before = np.int64(-1)
+    read_bit = bit = old = old_count = plain = new = total = depth = least = most = _int(0)
+    new_cells[0] = before = _int(-1)
     while True:
         if old == old_count:
             old, old_count = 0, min(count, BLOCK)
@@ -177,8 +183,8 @@ def survey(words: Words, bits: int, count: int, index: Ints, areas: Floats) -> t
     """
     source, blocks, sums = pointer_to(words, 0), len(areas) // 2, pointer_to(areas, 0)
     cells, sizes = stack_room(np.int64, BLOCK), stack_room(np.int64, BLOCK)
-    bit = depth = least = most = np.int64(0)
-    cell = np.int64(-1)
+    bit = depth = least = most = _int(0)
+    cell = _int(-1)
     for block in range(blocks + 1):
         pointer_to(index, BIT)[block], pointer_to(index, CELL)[block] = bit, cell
         pointer_to(index, DEPTH)[block] = depth

@@ -23,7 +23,8 @@ class Steps(NamedTuple):
 
     def beside(self, other: "Steps") -> tuple[Ints, Floats, Floats]:
         """The cuts of both, which span the same cells, and each one's depths between them."""
-        cuts = without_repeats(np.sort(np.concatenate([self.cuts, other.cuts]), kind="stable"))
+        cuts = np.sort(np.concatenate([self.cuts, other.cuts]), kind="stable")
+        cuts = cuts[np.append(True, cuts[1:] != cuts[:-1])]
         ours, theirs = (
             depths[own.searchsorted(cuts[:-1], "right") - 1] for own, depths in (self, other)
         )
@@ -34,11 +35,6 @@ class Steps(NamedTuple):
         covered = self.depths != 0
         with np.errstate(over="ignore"):
             return float((np.abs(self.depths[covered]) ** k * np.diff(self.cuts)[covered]).sum())
-
-
-def without_repeats(ordered: Ints) -> Ints:
-    """Each of at least one sorted number once."""
-    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
 
 def sum_without_dust(ours: Floats, theirs: Floats) -> Floats:

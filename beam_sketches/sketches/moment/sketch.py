@@ -128,7 +128,7 @@ class MomentSketch(Sketch):
             return float((volumes * np.abs(pieces.weight) ** k).sum())
 
     def _counts_every_cell(self) -> bool:
-        return 1 << sum(self._bits) <= self.size // 8
+        return bool(1 << sum(self._bits) <= self.size // 8)
 
     def _plan(self) -> tuple[int, int, int]:
         self._bits = tuple(axis_bits(self.domain).tolist())
