@@ -16,12 +16,12 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_sketches.model.time.calendar import DAY
 from beam_sketches.transforms.build.place_events import apply_with_rejects
 from beam_sketches.transforms.rejects import Outputs
-from beam_sketches.transforms.sessions import pairing, parcels, records
+from beam_sketches.transforms.sessions import pairing, reading, records
 from beam_sketches.transforms.sessions.fields import Fields
 from beam_sketches.transforms.sessions.records import Records
 
 
-class _SplitFn(parcels.ParcelsFn):
+class _SplitFn(reading.ReadFn):
     timeout: int
     length: int
 
@@ -33,7 +33,7 @@ class _SplitFn(parcels.ParcelsFn):
             yield GlobalWindows.windowed_value(((shard, stretch), some.pack()))
 
 
-class _TimedSplitFn(parcels.Timed, _SplitFn):
+class _TimedSplitFn(reading.Timed, _SplitFn):
     pass
 
 
@@ -52,10 +52,10 @@ class _PairFn(beam.DoFn):
         (_, number), packed = group
         start = number * self._length
         stretch = pairing.pair(records.unpack(packed), start, start + self._length, self._timeout)
-        parcels.count(stretch)
+        reading.count(stretch)
         self._found.append(stretch.ranges)
         self._rows += len(stretch.ranges.lo)
-        if self._rows >= parcels.MOST_WAITING_ROWS:
+        if self._rows >= reading.MOST_WAITING_ROWS:
             yield from self.finish_bundle()
 
     def finish_bundle(self) -> Iterator[WindowedValue]:

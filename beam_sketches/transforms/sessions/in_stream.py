@@ -33,7 +33,7 @@ from beam_sketches.transforms import rejects
 from beam_sketches.transforms.beam_internals import with_strategy
 from beam_sketches.transforms.build import late_pieces
 from beam_sketches.transforms.build.place_events import apply_with_rejects
-from beam_sketches.transforms.sessions import pairing, parcels, records
+from beam_sketches.transforms.sessions import pairing, reading, records
 from beam_sketches.transforms.sessions.fields import Fields
 from beam_sketches.transforms.sessions.records import Records
 from beam_sketches.transforms.windowing import holds, windows
@@ -48,7 +48,7 @@ _BY_SHARD = typehints.Tuple[int, Any]
 _LATE = Metrics.counter(rejects.NAMESPACE, "late_records")
 
 
-class _SplitFn(parcels.Timed):
+class _SplitFn(reading.Timed):
     """Emits a `Stamped` (shard, parcel) for each stretch."""
 
     every: int
@@ -160,7 +160,7 @@ class _TrackFn(beam.DoFn):
         ripe, rest = np.flatnonzero(known.micros < stop), np.flatnonzero(known.micros >= stop)
         if len(ripe):
             stretch = pairing.pair(known.take(ripe), reported, stop, self._timeout)
-            parcels.count(stretch)
+            reading.count(stretch)
             for pair in pairing.by_key([stretch.ranges]):
                 yield TimestampedValue(pair, Timestamp(micros=hold[1]))
             rest = np.append(rest, ripe[stretch.still_open])
@@ -182,7 +182,7 @@ class _TrackFn(beam.DoFn):
         for row in range(len(late.micros)):
             _LATE.inc()
             arrival = late.keys.at(row), self._fields.as_dict(late, row), micros, None
-            yield parcels.dead_letter(refuse(cause, arrival), self._dead_letters)
+            yield reading.dead_letter(refuse(cause, arrival), self._dead_letters)
 
 
 def _delayed(timed: beam.PCollection, every: int, delay: int) -> beam.PCollection:

@@ -47,7 +47,7 @@ def dead_letter(refusal: Refusal, dead_letters: bool) -> Any:
     return beam.pvalue.TaggedOutput(rejects.REJECTED_TAG, letter)
 
 
-class ParcelsFn(beam.DoFn):
+class ReadFn(beam.DoFn):
     """Checks records in batches, and gives `emit` the good ones of a bundle."""
 
     def __init__(self, fields: Fields, shards: int, dead_letters: bool) -> None:
@@ -130,7 +130,7 @@ class ParcelsFn(beam.DoFn):
             yield from self.emit(records.joined(waiting))
 
 
-class Timed(ParcelsFn):
+class Timed(ReadFn):
     """Keeps each element's timestamp, for its dead letter."""
 
     def process(
