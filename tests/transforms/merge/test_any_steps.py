@@ -200,6 +200,8 @@ def test_accumulating_panes_through_the_hardest_steps_are_exact(
 
 def check(case, pipeline, tmp_path):
     """Whether the pipeline ran, with the exact sums. If not, it was refused and may be."""
+    if case.stream and case.windows == "sessions" and "PRISM_LOCATION" in os.environ:
+        pytest.skip("Prism has no triggers for sessions, and splits those of a stream")
     p = pipeline(streaming=case.stream)
     try:
         sketches, nothing = case.sketches(p)
