@@ -71,7 +71,7 @@ def test_summaries_give_honest_intervals(cls, size):
 
 def test_the_reference_agrees():
     (who, lo, hi), plain = calls(), both()[1]
-    exact = bs.ExactSketch(DOMAIN).update({"who": who, "x": lo}, {"who": who, "x": hi})
+    exact = bs.testing.ExactSketch(DOMAIN).update({"who": who, "x": lo}, {"who": who, "x": hi})
     for name, ask in QUERIES.items():
         assert ask(exact, 100, 300).value == pytest.approx(ask(plain, 100, 300).value), name
 
