@@ -62,7 +62,7 @@ def timed(db: duckdb.DuckDBPyConnection, query: str) -> tuple[float, list[Any]]:
     return cost, answers[0]
 
 
-def run(scale: float = 1) -> list[Table]:
+def run() -> list[Table]:
     table = Table(
         "Peaks in SQL",
         """A month of calls with times in seconds, stored in Parquet in two ways: as default
@@ -73,13 +73,13 @@ def run(scale: float = 1) -> list[Table]:
         ["Calls", "Customers", "A sketch for each", "A peak for each", "Sketches", "Exact changes",
          "Ratio"],
     )  # fmt: skip
-    for rows, keys, skewed, daily, groupings in (
-        (ROWS, KEYS, False, False, ("customer", _GROUP)),
-        (ROWS, KEYS, True, False, ("customer",)),
-        (ROWS, KEYS // 100, False, True, ("customer",)),
-        (ROWS // 10, KEYS // 10, False, True, ("customer",)),
+    for rows, keys, skewed, daily, who in (
+        (ROWS, KEYS, False, False, "customer"),
+        (ROWS // 10, KEYS // 10, True, False, "customer"),
+        (ROWS // 10, KEYS // 10, False, False, _GROUP),
+        (ROWS // 10, KEYS // 1000, False, True, "customer"),
+        (ROWS // 100, KEYS // 100, False, True, "customer"),
     ):
-        rows, keys = round(rows * scale), max(round(keys * scale), 1)
         settings = {"autoinstall_known_extensions": False}
         with tempfile.TemporaryDirectory() as folder, duckdb.connect(config=settings) as db:
             db.execute("SET enable_progress_bar = false")
@@ -91,17 +91,16 @@ def run(scale: float = 1) -> list[Table]:
             build = 'SELECT customer, month_build(start, "end") AS sketch FROM calls GROUP BY 1'
             stored = daily_sketches(events) if daily else pa.table(db.sql(build))
             pq.write_table(stored, sketches)
-            for who in groupings:
-                ours, found = timed(db, _SKETCHED.format(who=who, file=sketches))
-                theirs, truth = timed(db, _EXACT.format(who=who, file=changes))
-                assert found == truth, "the sketches' peaks are not the exact ones"
-                table.add(
-                    f"{rows:,}",
-                    f"{keys:,}{', skewed' * skewed}",
-                    "customer and day" if daily else "customer",
-                    "customer" if who == "customer" else "hundredth of the customers",
-                    duration(ours),
-                    duration(theirs),
-                    f"{ours / theirs:.2f}",
-                )
+            ours, found = timed(db, _SKETCHED.format(who=who, file=sketches))
+            theirs, truth = timed(db, _EXACT.format(who=who, file=changes))
+            assert found == truth, "the sketches' peaks are not the exact ones"
+            table.add(
+                f"{rows:,}",
+                f"{keys:,}{', skewed' * skewed}",
+                "customer and day" if daily else "customer",
+                "customer" if who == "customer" else "hundredth of the customers",
+                duration(ours),
+                duration(theirs),
+                f"{ours / theirs:.2f}",
+            )
     return [table]
