@@ -86,7 +86,7 @@ def cost(setup: str, file: Path, *flags: str) -> Cost:
     return Cost(*json.loads(subprocess.run(command, check=True, capture_output=True).stdout))
 
 
-def commands(folder: Path, scale: float = 1) -> Table:
+def commands(folder: Path) -> Table:
     table = Table(
         "Building a sketch for each customer",
         """A month of calls in Parquet, with times in seconds. The command is `build --axis
@@ -98,15 +98,15 @@ def commands(folder: Path, scale: float = 1) -> Table:
         ["Calls", "Customers", "Job", "DuckDB's", "Ratio", "Whole process", "DuckDB's", "Ratio",
          "Memory", "DuckDB's"],
     )  # fmt: skip
+    cost(_COMMAND, write_calls(folder / "calls.parquet", 1000, 2))  # Compiles, once.
     for rows, keys, skewed, note, flags in (
         (ROWS, KEYS, False, "", ()),
         (ROWS, KEYS, True, ", skewed", ()),
-        (ROWS, KEYS, False, ", by day", ("--window", "1d", "--along", "start")),
-        (10 * ROWS, KEYS, False, "", ()),
+        (ROWS, KEYS // 10, False, ", by day", ("--window", "1d", "--along", "start")),
         (ROWS, 10 * KEYS, False, "", ()),
         (ROWS, 100 * KEYS, False, "", ()),
+        (10 * ROWS, KEYS, False, "", ()),
     ):
-        rows, keys = round(rows * scale), round(keys * scale)
         file = write_calls(folder / "calls.parquet", rows, keys, skewed)
         ours, theirs = cost(_COMMAND, file, *flags), cost(_DUCKDB, file)
         wholes = [each.start_up + each.job for each in (ours, theirs)]
@@ -117,6 +117,7 @@ def commands(folder: Path, scale: float = 1) -> Table:
             *_compared(*wholes),
             *(f"{each.peak / 2**20:,.0f} MiB" for each in (ours, theirs)),
         )
+        print(*table.rows[-1], sep=" | ", file=sys.stderr, flush=True)
     return table
 
 
@@ -186,4 +187,6 @@ def pipelines(keys: int = KEYS) -> Table:
 
 def run() -> list[Table]:
     with tempfile.TemporaryDirectory() as folder:
-        return [commands(Path(folder)), pipelines()]
+        in_beam = pipelines()
+        print(in_beam.markdown(), file=sys.stderr, flush=True)
+        return [commands(Path(folder)), in_beam]

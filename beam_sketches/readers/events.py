@@ -57,7 +57,7 @@ class Batch(NamedTuple):
         ):
             return 0.0, 0.0
         boxes, (axis, *others) = self.boxes, self.domain.axes
-        plain = not (others or boxes.spread or any(boxes.inclusive))
+        plain = not (others or boxes.spread or np.any(boxes.inclusive))
         if plain and isinstance(axis, TimeAxis) and not steps_needed:
             # Nothing was rounded, so the rows need not be placed to find their mass.
             cells = (boxes.hi - boxes.lo).view(np.int64) / (axis.step // MICROSECOND)

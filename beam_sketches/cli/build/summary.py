@@ -81,7 +81,20 @@ def count_rows(
     write_file(files.join(folder, name), json.dumps([counts, list(steps)]).encode())
 
 
-class ShowProgressFn(beam.DoFn):
+def show_progress(
+    report: Reporter,
+    keyed_boxes: beam.PCollection | None,
+    sketches: beam.PCollection,
+    written: beam.PCollection,
+) -> None:
+    """Report the work that follows reading, which is most of a build with many keys."""
+    if keyed_boxes is not None:
+        keyed_boxes | "ShowGrouped" >> beam.ParDo(_ShowFn(report, "grouped", by_rows=True))
+    sketches | "ShowSketches" >> beam.ParDo(_ShowFn(report, "sketches"))
+    written | "ShowFiles" >> beam.ParDo(_ShowFn(report, "files"))
+
+
+class _ShowFn(beam.DoFn):  # type: ignore[misc]
     """Reports its elements as `what`: each as one, or as the rows that it holds."""
 
     def __init__(self, report: Reporter, what: str, by_rows: bool = False) -> None:

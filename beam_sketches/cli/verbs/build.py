@@ -12,7 +12,7 @@ from beam_sketches.cli.build import inputs, runner, sketch_flags, summary, windo
 from beam_sketches.cli.build.beam_patches import beam_flags
 from beam_sketches.cli.flags.arguments import Parser
 from beam_sketches.cli.output import printable
-from beam_sketches.cli.progress import Reporter, showing_progress
+from beam_sketches.cli.progress import showing_progress
 from beam_sketches.cli.wording import zone_name
 from beam_sketches.model.parameters import whole_number
 from beam_sketches.sketches.base import Sketch
@@ -85,7 +85,10 @@ def run(args: argparse.Namespace) -> None:
                     boxes, rejected = boxes
                     summary.keep_rejects(rejected, draft)
                 keyed = found.keyed or windows.in_key
-                _sketched(boxes, empty, windows, keyed, args, report) | write
+                sketches = _sketched(boxes, empty, windows, keyed, args)
+                written = sketches | write
+                if not args.quiet:
+                    summary.show_progress(report, boxes if keyed else None, sketches, written)
             notes = (
                 [] if args.quiet else [*found.notes(empty.domain), *windows.notes(args.timezone)]
             )
@@ -100,18 +103,12 @@ def _sketched(
     windows: window_flags.Windows,
     keyed: bool,
     args: argparse.Namespace,
-    report: Reporter,
 ) -> beam.PCollection:
     build = BuildSketch.PerKey if keyed else BuildSketch.Globally
     window = windows.window_fn(empty)
     sketches = boxes | build(empty, clip=args.clip, window=window, along=windows.along)
-    # With many keys, most of the work comes after the last row has been read.
-    if keyed and not args.quiet:
-        boxes | "ShowGrouped" >> beam.ParDo(summary.ShowProgressFn(report, "grouped", by_rows=True))
-    if not args.quiet:
-        sketches | "ShowSketches" >> beam.ParDo(summary.ShowProgressFn(report, "sketches"))
     if not windows.in_key:
         return sketches
     rekey = beam.Map(windows.with_windowed_key if args.table else windows.with_member)
-    # There is still one sketch for each key, which saves the writer from grouping them again.
+    # There is still one sketch for each key, so the writer need not look for repeats.
     return graph.describe_output(sketches | rekey, type(empty), empty)

@@ -169,10 +169,14 @@ class Builder:
 
 
 def count_once(pair: Any, overlap: float) -> Iterator[Any]:
-    """Turn a slice's events into counters now, if every one of its windows would have to."""
+    """Turn a slice's events into counters now, if every one of its windows would have to.
+
+    On one axis there is no telling: slices that change depth in the same cells add up to little
+    more than one of them, so their window may well stay exact.
+    """
     key, sketch = pair
     if sketch is None:  # An empty pane.
         return
-    if sketch.is_exact and sketch.held_bytes * overlap > sketch.nbytes:
+    if sketch.domain.ndim > 1 and sketch.is_exact and sketch.held_bytes * overlap > sketch.nbytes:
         sketch = sketch.copy().materialize()
     yield key, sketch

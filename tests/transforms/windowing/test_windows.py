@@ -2,6 +2,7 @@ import os
 from collections import defaultdict
 
 import apache_beam as beam
+import numpy as np
 import pyarrow as pa
 import pytest
 from apache_beam.testing.util import assert_that, equal_to
@@ -29,6 +30,7 @@ from tests.support.beam_helpers import (
     some_boxes,
     stream_of,
 )
+from tests.support.reference import grid
 
 ACCUMULATING, DISCARDING = (
     trigger.AccumulationMode.ACCUMULATING,
@@ -147,7 +149,9 @@ def test_the_timestamp_combiner_sees_the_events_own_times(pipeline):
 
 
 def test_a_slice_becomes_counters_once_only_if_its_windows_would():
-    few, more = sketch_of(some_boxes(2)), sketch_of(some_boxes(FULL - 1))
+    plane, corners = bs.WaveletSketch(grid(99, 99), "4KiB"), np.arange(80).reshape(-1, 2)
+    few, more = (plane.copy().update(corners[:count], corners[:count] + 9) for count in (2, 40))
+    assert next(count_once(("k", sketch_of(some_boxes(FULL // 2))), 1000))[1].is_exact
     assert next(count_once(("k", few), 12))[1].is_exact
     counted = next(count_once(("k", more), 12))[1]
     assert more.is_exact
