@@ -186,7 +186,7 @@ class Intake:
         with contextlib.suppress(Exception):  # Placed alone, each batch shows its own fault.
             placement = self._place(batch := self._own_events(join_boxes(batches)))
             if len(placement.rejected) == len(owners):
-                alone = np.array(list(map(self._key_fault, labels.values)), bool)[labels.codes]
+                alone = np.array(self._key_faults(labels.values), bool)[labels.codes]
                 alone[owners[placement.rejected]] = True
         for number in np.flatnonzero(alone).tolist():
             yield from self.place_batch(arrivals[number])
@@ -306,11 +306,20 @@ class Intake:
         return keys
 
     def _reject_keys(self, keys: Labels, placement: Placement) -> None:
-        faults = list(map(self._key_fault, keys.values))
+        faults = self._key_faults(keys.values)
         for reason in set(filter(None, faults)):
             rows = np.array([fault == reason for fault in faults])[keys.codes]
             column = np.fromiter(keys.values, object, len(keys.values))[keys.codes]
             placement.reject(rows, None, f"the key {{}} {reason}", column)
+
+    def _key_faults(self, keys: list[Key]) -> list[str | None]:
+        """Each key's fault. Texts are first tried joined, and integers by their extremes."""
+        kinds = set(map(type, keys))
+        if kinds in ({str}, {int}):
+            hardest = ["".join(keys)] if str in kinds else [min(keys), max(keys)]
+            if not any(map(self._key_fault, hardest)):
+                return [None] * len(keys)
+        return list(map(self._key_fault, keys))
 
     def _key_fault(self, key: Key) -> str | None:
         try:
