@@ -171,3 +171,15 @@ def test_a_prorated_rows_boxes_keep_its_key():
     for row, (lo, hi, weight) in enumerate(zip(*placed.events, strict=True)):
         lengths[placed.keys.at(row)] += (hi[0] - lo[0]) * weight
     assert (lengths, placed.accepted) == ({"y": 2.75, "z": 0.5}, 2)
+
+
+@pytest.mark.parametrize(("good", "bad"), [("a", "\ud800"), (7, 2**70)])
+def test_a_key_that_its_coder_refuses_is_found_among_others(good, bad):
+    line = bs.WaveletSketch(bs.Domain(x=bs.IntAxis(0, 20)))
+    intake = with_key_type(make_intake(line, None, False, True), type(good))
+    singles, batch = Singles(), bs.Boxes(np.array([1]), np.array([2]))
+    singles.keys, singles.events = [good, bad], [bs.Box(1, 2)] * 2
+    batches = [(key, batch, 0, None) for key in (good, bad)]
+    for refusal, placed in (intake.place_singles(singles), intake.place_together(batches, False)):
+        assert refusal.letter.key == bad and "cannot be encoded" in refusal.letter.reason
+        assert (placed.accepted, placed.keys.at(0)) == (1, good)

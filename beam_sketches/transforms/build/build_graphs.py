@@ -16,7 +16,7 @@ from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.aliases import Fanout
 from beam_sketches.transforms.beam_internals import with_strategy
 from beam_sketches.transforms.build import late_pieces, partial_sketches, place_events
-from beam_sketches.transforms.build.packed_parts import (
+from beam_sketches.transforms.build.packed_events import (
     PART_TYPE,
     SPAN_TYPE,
     MakeSketchFn,

@@ -19,7 +19,7 @@ from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.time.along import Along
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.build import place_events
-from beam_sketches.transforms.build.packed_parts import NO_SPAN, Packers, Span
+from beam_sketches.transforms.build.packed_events import NO_SPAN, Packers, Span
 from beam_sketches.transforms.build.window_groups import split_by_window
 from beam_sketches.transforms.windowing import windows
 
@@ -44,7 +44,7 @@ class HoldingFn(PartsFn):
     """Holds placed events in columns, and leaves it to `split` to make their parts."""
 
     packs = False
-    """Whether parts are those of `packed_parts`, rather than sketches."""
+    """Whether parts are those of `packed_events`, rather than sketches."""
 
     def split(self, placed: Placed) -> Iterator[WindowedValue]:
         """A part for each key and window of some events."""

@@ -144,17 +144,3 @@ def test_runs_of_large_batches_add_up_with_the_small_ones_between(pipeline):
     with pipeline() as p:
         events = p | beam.Create([(key, batch_of(each)) for key, each in pairs], reshuffle=False)
         assert_that(events | bs.BuildSketch.PerKey(TEMPLATE), same_sketch(expected))
-
-
-@pytest.mark.parametrize(("good", "bad"), [("a", "\ud800"), (7, 2**70)])
-def test_one_key_that_its_coder_refuses_is_found_among_many(pipeline, good, bad):
-    def pairs(_):
-        return [(key, event) for key in (good, bad) for event in (BOXES[0], batch_of(BOXES[:2]))]
-
-    with pipeline() as p:
-        typed = beam.FlatMap(pairs).with_output_types(tuple[type(good), object])
-        build = bs.BuildSketch.PerKey(TEMPLATE, dead_letters=True)
-        sketches, rejected = p | beam.Create([0]) | typed | build
-        assert_that(sketches, same_sketch({good: sketch_of([BOXES[0], *BOXES[:2]])}))
-        found = rejected | beam.Map(lambda letter: "cannot be encoded" in letter.reason)
-        assert_that(found, equal_to([True, True]), label="bad")

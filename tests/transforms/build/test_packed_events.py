@@ -9,7 +9,7 @@ import beam_sketches as bs
 from beam_sketches.model.boxes import CellBoxes
 from beam_sketches.model.time.along import Along
 from beam_sketches.model.time.periods import EvenPeriods
-from beam_sketches.transforms.build.packed_parts import NO_SPAN, MakeSketchFn, Packers
+from beam_sketches.transforms.build.packed_events import NO_SPAN, MakeSketchFn, Packers
 from tests.support.beam_helpers import FULL, TEMPLATE
 
 
