@@ -180,6 +180,9 @@ def test_a_key_that_its_coder_refuses_is_found_among_others(good, bad):
     singles, batch = Singles(), bs.Boxes(np.array([1]), np.array([2]))
     singles.keys, singles.events = [good, bad], [bs.Box(1, 2)] * 2
     batches = [(key, batch, 0, None) for key in (good, bad)]
-    for refusal, placed in (intake.place_singles(singles), intake.place_together(batches, False)):
+    for refusal, *_, placed in (
+        intake.place_singles(singles),
+        intake.place_together(batches, False),
+    ):
         assert refusal.letter.key == bad and "cannot be encoded" in refusal.letter.reason
         assert (placed.accepted, placed.keys.at(0)) == (1, good)
