@@ -81,7 +81,7 @@ def uneven_data() -> Table:
         """Total absolute error over total true sum, at 32 KiB, for 300 queries placed on the data
         with lengths of 1% of its extent. The digest is merged from 16 shuffled shards. The disk
         extents are synthetic. For the last column, a tenth of the events are added again with no
-        end, on an axis with no bounds. That makes the true sums far larger too.""",
+        end, on an axis with no bounds. Its errors are over the same sums as the others.""",
         ["Data", "Digest", "Its half-width", "Wavelet", "Digest, with open-ended rows"],
     )
     data = {
@@ -102,7 +102,7 @@ def uneven_data() -> Table:
             relative_error(found.value, truth),
             (found.upper - found.lower).sum() / 2 / truth.sum(),
             relative_error(wavelet.range_sum(*queries).value, truth),
-            relative_error(open_ended.value, exact_range_sums(vast, *queries)),
+            np.abs(open_ended.value - exact_range_sums(vast, *queries)).sum() / truth.sum(),
         )
         table.add(name, *map(percent, errors))
     return table

@@ -1,4 +1,4 @@
-"""Whether two digests could be of the same events, which any order of updates may have changed."""
+"""Checks whether two digests could be of the same events, though their lumps may differ."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from beam_sketches.sketches.box_digest.sketch import BoxDigest
 
 
 def disagreement(ours: BoxDigest, theirs: BoxDigest) -> str | None:
-    """A box whose sum two digests on one domain bound in ways that cannot both hold, in words.
+    """Describe a box for whose sum the two digests' intervals do not overlap, or return None.
 
     The boxes tried are the domain, each entry of either digest, and all that lies below each
     entry. So two digests that are both exact agree only if their depths do.

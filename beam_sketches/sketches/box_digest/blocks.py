@@ -1,4 +1,4 @@
-"""Entries in their packed form, with what one pass over them can tell."""
+"""Packs events and entries into blocks, and checks and describes packed blocks."""
 
 import functools
 import math
@@ -79,7 +79,7 @@ def _spread_bytes(ndim: int) -> Ints:
 
 
 def pack_events(events: CellBoxes) -> Iterator[tuple[Words, float]]:
-    """Runs of blocks with neighbours together, each with the share by which it was rounded."""
+    """Sort and pack events, some thousands at a time. Yields blocks and their relative rounding."""
     if events.lo.shape[1] > 1 or len(events.weight) < _FEWEST_AS_CHANGES:
         yield from _pack_boxes(events)
         return

@@ -1,4 +1,8 @@
-"""Makes entries fit a budget, by finding the price at which `fold` leaves just few enough."""
+"""Makes entries fit a budget of words: by sorting them if that is enough, and else by lumping.
+
+On several axes, `fold` joins entries wherever that costs less than a given price. This module
+searches for the price that leaves just few enough. One axis has its own method, in `one_axis`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,6 +16,7 @@ from beam_sketches.sketches.box_digest.kernels import fold, splits
 from beam_sketches.sketches.box_digest.kernels.lumps import round_outwards
 from beam_sketches.sketches.box_digest.kernels.rows import new_rows
 from beam_sketches.sketches.box_digest.one_axis import exact_steps, thin_to_fit
+from beam_sketches.sketches.box_digest.outskirts import split_off_outskirts
 from beam_sketches.sketches.box_digest.partitioning import DISTRICT_ENTRIES, districts, scales_of
 
 _LEAST_FILL, _AIMED_FILL, _MOST_FILL = 0.8, 0.86, 0.9
@@ -20,13 +25,13 @@ _LEAST_FILL, _AIMED_FILL, _MOST_FILL = 0.8, 0.86, 0.9
 _MOST_DRAFT_FILL = 1.5
 
 _STEEPNESS, _FIRST_STEEPNESS = 0.8, 1.5
-"""Until two tries tell better, the price is taken to go as the fill to the power of minus this.
+"""The search's first step assumes that price is proportional to fill ** -steepness.
 
-The second is for events that were never lumped, whose fill is slower to follow the price.
+The second value is for events that were never lumped, whose fill responds less to the price.
 """
 
 _CLOSE, _MOST_FALLS = 1.05, 6
-"""A search gives up on prices within this ratio, or on so many that all leave the budget empty."""
+"""The search stops once the price is known to this ratio, or after so many that are too high."""
 
 _FIRST_STEP, _LOG_DEAREST = math.log(4), 700.0
 
@@ -37,6 +42,9 @@ _DISTRICT_WORDS = 256
 """The least budget for a district, whose last blocks are never full."""
 
 _LONGEST_STAGE = 16
+
+_OUTSKIRTS_SHARE, _LEAST_BUDGET = 1 / 8, 124
+"""The far parts of vast events get this share of the words, and no fewer than a digest of 1KiB."""
 
 _NOTHING = np.finfo(np.float64).tiny
 
@@ -51,15 +59,18 @@ class Space(NamedTuple):
 class Compressed(NamedTuple):
     words: Words
     grain: float
-    """The price to start from next time, over the total mass. 0 if nothing was lumped."""
+    """Where the next search starts, or 0 if nothing was lumped.
+
+    On several axes it is the price over the total mass.
+    """
     rounding: float
     """The share by which arithmetic may have moved any amount."""
 
 
 class _Folder:
-    """Folds its `blocks` at any price. They may be replaced by what an earlier fold left.
+    """Runs `fold` over some blocks at a given price, one district of the domain at a time.
 
-    Events up to the mass `light` are cut between districts.
+    An event whose mass is at most `light` is cut where it crosses from one district to another.
     """
 
     def __init__(self, blocks: Blocks, space: Space, most_districts: int, light: float) -> None:
@@ -76,7 +87,7 @@ class _Folder:
         self.blocks = Blocks.read(words, self._shape)
 
     def fold(self, price: float) -> Iterator[Words]:
-        """Each district at this price."""
+        """The packed entries of each district, after lumping at this price."""
         path, extent, before = fold.new_path(), self.blocks.extent(), self.rounding
         rounding = 0.0 if self.blocks.adds_exactly else ROUNDING
         for region in self._districts:
@@ -89,7 +100,7 @@ class _Folder:
             del rows  # They would keep the old room alive beside a larger one.
 
     def _fold_district(self, region: Ints, price: float, path: Ints) -> tuple[Ints, int]:
-        """Its rows, and how many pieces were joined in unpacking it.
+        """One district's lumped rows, and how many pieces were joined in unpacking it.
 
         Whichever room proves too small is made larger, and the district begun again.
         """
@@ -138,7 +149,7 @@ def put_in_order(blocks: Blocks, space: Space, most: float = math.inf) -> Compre
 def compress(
     words: Words, space: Space, budget: int, grain: float, *, must_fit: bool
 ) -> Compressed:
-    """Entries in most of `budget` words. If `grain` is 0, none is lumped unless it must be.
+    """Compress entries to fill most of `budget` words. If `grain` is 0, sorting is tried first.
 
     A draft that will be compressed again need not fit, and so seldom takes a second pass.
     """
@@ -157,10 +168,28 @@ def compress(
         aims = _LEAST_FILL * budget, _AIMED_FILL * budget, most * budget
         words, grain, more = thin_to_fit(blocks, min(affordable, MOST_DISTRICTS), *aims, grain)
         return Compressed(words, grain, rounding + more)
+    if budget < 4 * _LEAST_BUDGET or (parts := split_off_outskirts(blocks)) is None:
+        result = _lump(blocks, space, budget, most, grain)
+        return result._replace(rounding=rounding + result.rounding)
+
+    def fit(words: Words, room: float, grain: float) -> Compressed:
+        if len(words) <= _AIMED_FILL * room:
+            return put_in_order(Blocks.read(words, space.shape), space, len(words))
+        return _lump(Blocks.read(words, space.shape), space, int(room), most, grain)
+
+    share = max(_OUTSKIRTS_SHARE * budget, _LEAST_BUDGET, budget - len(parts[0]) / _AIMED_FILL)
+    far = fit(parts[1], min(share, budget - _LEAST_BUDGET), 0.0)
+    core = fit(parts[0], budget - len(far.words) / most, grain)
+    rounding += max(core.rounding, far.rounding)
+    return Compressed(np.append(core.words, far.words), core.grain or far.grain or grain, rounding)
+
+
+def _lump(blocks: Blocks, space: Space, budget: int, most: float, grain: float) -> Compressed:
+    """Entries on several axes, lumped to fill up to the share `most` of `budget` words."""
     light = splits.LIGHT * blocks.total / _entries_that_fit(blocks, budget)
-    folder = _Folder(blocks, space, min(affordable, _MOST_WHEN_CUTTING), light)
+    folder = _Folder(blocks, space, min(budget // _DISTRICT_WORDS, _MOST_WHEN_CUTTING), light)
     words, price = _search(folder, budget, most, grain)
-    return Compressed(words, max(price / blocks.total, _NOTHING), rounding + folder.rounding)
+    return Compressed(words, max(price / blocks.total, _NOTHING), folder.rounding)
 
 
 def _entries_that_fit(blocks: Blocks, budget: int) -> float:

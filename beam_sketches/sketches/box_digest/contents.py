@@ -57,7 +57,7 @@ def refuse_negative(what: str) -> str:
 
 
 class DigestContents(Contents):
-    """Entries in at most `size` bytes, whenever no call is under way."""
+    """A digest's packed entries. Between calls they take at most `size` bytes."""
 
     def __init__(self, space: Space, size: int) -> None:
         self._space, self.nbytes = space, size // 8 * 8
@@ -236,7 +236,7 @@ class DigestContents(Contents):
         self.forget()
 
     def _inherit(self, other: Self) -> None:
-        """Take on what is known of another's entries, before taking the entries."""
+        """Before a merge, take over the other digest's exactness, rounding and hint."""
         self.is_exact &= other.is_exact
         self._whole_weights &= other._whole_weights
         self._rounding = max(self._rounding, other._rounding)
@@ -263,7 +263,7 @@ class DigestContents(Contents):
     def _compress(
         self, draft: Compressed | None, waiting: list[Words], *, last: bool
     ) -> Compressed:
-        """Empty `waiting` into a draft of the entries, which begins as the digest's own."""
+        """Compress `waiting` together with the `draft`, or at first with the digest's entries."""
         draft = draft or Compressed(self._words(), self._grain, 0.0)
         words = np.concatenate([draft.words, *waiting])
         waiting.clear()

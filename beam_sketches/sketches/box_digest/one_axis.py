@@ -192,7 +192,7 @@ def _thin(blocks: Blocks, regions: list[Ints], by_mass: int, by_depth: int) -> _
         parts += [*map(pack, _round_and_other(lumps)), pack_steps(steps)]
         old.append(district.lumps[left])
         homes.append(district.homes[left])
-        made += np.count_nonzero(lumps[:, LOOSE]) + len(left)
+        made += int(np.count_nonzero(lumps[:, LOOSE])) + len(left)
         operations = max(operations, 2 * district.pieces)
     words = np.concatenate([*parts, pack(_joined_by_home(np.vstack(old), np.concatenate(homes)))])
     operations += sum(map(len, old)) + _OPERATIONS_UP_THE_TREE

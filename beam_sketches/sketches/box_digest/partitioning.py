@@ -5,7 +5,7 @@ import numpy as np
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.sketches.box_digest.blocks import Blocks
 from beam_sketches.sketches.box_digest.kernels.lumps import LABELS
-from beam_sketches.sketches.box_digest.kernels.rows import HI, LO, amounts, volumes_of
+from beam_sketches.sketches.box_digest.kernels.rows import HI, LO, LOOSE, masses_of
 
 DISTRICT_ENTRIES, _USUAL_DISTRICTS = 2**13, 48
 
@@ -19,8 +19,7 @@ def scales_of(sample: Ints, labels: tuple[bool, ...]) -> Floats:
     That leaves out the tails, and counts a wide gap as a narrower one, so that neither an outlier
     nor a second cluster far away makes the rest look like a thin line.
     """
-    weight, loose, _ = amounts(sample).T
-    masses = weight * volumes_of(sample) + loose
+    masses = masses_of(sample)
     masses = np.repeat(np.minimum(masses, np.sort(masses)[len(masses) * 9 // 10]), 2)
     lengths = np.ones(len(labels))
     for axis in range(len(labels)):
@@ -44,10 +43,10 @@ def districts(blocks: Blocks, scales: Floats, most: int, light: float) -> list[I
     `scan.gather` does, this counts an event up to the mass `light` wherever an edge of it lies,
     and any other entry at its lower corner.
     """
-    sample, (weight, loose, _) = blocks.sample, amounts(blocks.sample).T
+    sample = blocks.sample
     enough = len(sample) * max(DISTRICT_ENTRIES / blocks.entries, 1 / _USUAL_DISTRICTS)
     boxes = sample[:, LO:].T.copy()
-    is_cut = (loose == 0) & (weight * volumes_of(sample) <= light)
+    is_cut = (sample[:, LOOSE] == 0) & (masses_of(sample) <= light)
     boxes[1::2] = np.where(is_cut, boxes[1::2], boxes[::2] + 1)
     regions, shares, counts = [blocks.extent()], [boxes], [len(sample)]
     while len(regions) < most and max(counts) > enough:

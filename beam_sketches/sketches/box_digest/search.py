@@ -1,4 +1,4 @@
-"""Finds the heaviest regions and the deepest cell, reading only where there are entries."""
+"""Finds the heaviest regions and the deepest cell."""
 
 import math
 

@@ -20,9 +20,9 @@ from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.box_digest.compress import Space
 from beam_sketches.sketches.box_digest.contents import DigestContents, refuse_negative
+from beam_sketches.sketches.box_digest.depth_counts import tallies_of
 from beam_sketches.sketches.box_digest.index import CERTAIN
 from beam_sketches.sketches.box_digest.search import deepest, heaviest_regions
-from beam_sketches.sketches.box_digest.tallies import tallies_of
 from beam_sketches.sketches.core.notebook import thumbnail_svg
 
 _SMALLEST_SIZE = 1024

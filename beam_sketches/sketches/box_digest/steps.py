@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.boxes import CellBoxes
@@ -37,7 +36,7 @@ class Steps(NamedTuple):
 
     def without_repeats(self) -> "Steps":
         """The same depths, less the cuts at which nothing changes."""
-        changes = _is_new(self.depths)
+        changes = np.append(True, self.depths[1:] != self.depths[:-1])
         return self if changes.all() else Steps(*(part.compress(changes) for part in self))
 
     @property
@@ -49,13 +48,5 @@ class Steps(NamedTuple):
 
 def cuts_at(*cells: Ints) -> Ints:
     """The distinct cells, in order. Several times as quick as `np.unique`, which hashes them."""
-    cuts = np.concatenate(cells)
-    cuts.sort()
-    return cuts.compress(_is_new(cuts))
-
-
-def _is_new(values: Ints | Floats) -> NDArray[np.bool_]:
-    """Which values differ from the one before."""
-    is_new = np.ones(len(values), bool)
-    np.not_equal(values[1:], values[:-1], out=is_new[1:])
-    return is_new
+    cuts = np.sort(np.concatenate(cells))
+    return cuts.compress(np.append(True, cuts[1:] != cuts[:-1]))

@@ -1,4 +1,4 @@
-"""Trees over stretches of a digest's blocks, most of which outlast an update."""
+"""Search trees over a digest's blocks. There are several, so an update rebuilds only one."""
 
 from collections.abc import Iterable, Iterator
 

@@ -148,3 +148,41 @@ def test_it_uses_its_size_when_the_events_only_just_fail_to_fit(count):
     digest = bs.BoxDigest(ENDLESS, "16KiB")
     digest.update(np.random.default_rng(8).integers(0, SIDE, (count, 2)))
     assert digest.held_bytes >= 0.8 * digest.size
+
+
+def priced_rows_error(far, axis, how):
+    """Rows over a year by a price, of which a tenth reach to `far` on one axis, at either end."""
+    random, count, day = np.random.default_rng(9), 20_000, 86_400
+    lo = np.c_[random.integers(0, 365 * day, count), random.lognormal(8, 1, count).astype(int)]
+    hi = lo + 1
+    hi[:, 0] += random.lognormal(np.log(3 * day), 1, count).astype(int)
+    first = np.c_[lo[:200, 0], lo[:200, 1] * 4 // 5]
+    last = np.c_[lo[:200, 0] + 7 * day, lo[:200, 1] * 6 // 5 + 1]
+    ends, chosen = (hi, np.maximum) if far > 0 else (lo, np.minimum), random.random(count) < 0.1
+    ends[0][chosen, axis] = ends[1](ends[0][chosen, axis], far)
+    order = np.argsort(hi[:, 0] if far < 0 else lo[:, 0]) if how == "sorted" else slice(None)
+    digest = merged(bs.BoxDigest(ENDLESS, "16KiB"), 1 if how == "once" else 8, lo[order], hi[order])
+    truth = datasets.exact_range_sums(datasets.Events(None, lo, hi), first, last)
+    found = digest.range_sum(first, last)
+    assert found.contains(truth).all() and digest.held_bytes <= digest.size
+    total = digest.range_sum(lo.min(axis=0), hi.max(axis=0)).value
+    assert total == pytest.approx((hi - lo).prod(axis=1, dtype=float).sum())
+    return np.median(abs(found.value - truth) / truth)
+
+
+@pytest.mark.parametrize(
+    ("axis", "near", "far", "how"),
+    [
+        (0, 400 * 86_400, 25 * 10**10, "once"),
+        (0, 400 * 86_400, 25 * 10**10, "shards"),
+        (0, -35 * 86_400, -6 * 10**10, "shards"),
+        (1, 60_000, 2**60, "shards"),
+    ],
+)
+def test_open_ended_rows_cost_little_more_than_rows_that_end_with_the_data(axis, near, far, how):
+    assert priced_rows_error(far, axis, how) < 3 * priced_rows_error(near, axis, how)
+
+
+def test_data_that_moves_into_the_far_parts_of_open_ended_rows_keeps_certain_bounds():
+    """The values are poor there, as the page on the digest says."""
+    assert priced_rows_error(25 * 10**10, 0, "sorted") < 1

@@ -41,6 +41,11 @@ def volumes_of(rows: Ints) -> Floats:
     return np.asarray((rows[:, HI::2] - rows[:, LO::2]).prod(axis=1, dtype=np.float64))
 
 
+def masses_of(rows: Ints) -> Floats:
+    """The sum of the depths that each row adds."""
+    return amounts(rows)[:, WEIGHT] * volumes_of(rows) + amounts(rows)[:, LOOSE]
+
+
 @inline
 def axes_of(rows: Ints) -> int:
     return int(rows.shape[1] - LO) >> 1
