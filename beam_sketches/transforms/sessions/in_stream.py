@@ -20,7 +20,7 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms import trigger, userstate
 from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.transforms.window import FixedWindows, GlobalWindows, TimestampedValue
+from apache_beam.transforms.window import FixedWindows, GlobalWindows
 from apache_beam.typehints import typehints
 from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
@@ -43,7 +43,6 @@ from beam_sketches.transforms.windowing.lag import Lag
 _JUST_AFTER = 2 * MILLISECOND
 """A hold lies this far into a stretch, so that every runner sees the one before as over."""
 
-_MARKS = "marks"
 _BY_SHARD = typehints.Tuple[int, Any]
 _LATE = Metrics.counter(rejects.NAMESPACE, "late_records")
 
@@ -89,7 +88,7 @@ class _Progress(NamedTuple):
 
 
 class _TrackFn(beam.DoFn):
-    """Emits (key, SessionBoxes), and marks for `holds.holding`."""
+    """Emits marks for `holds.holding`, whose outputs are (key, SessionBoxes)."""
 
     RECORDS = userstate.BagStateSpec("records", beam.coders.FastPrimitivesCoder())
     PROGRESS = userstate.ReadModifyWriteStateSpec("progress", beam.coders.FastPrimitivesCoder())
@@ -120,7 +119,7 @@ class _TrackFn(beam.DoFn):
         kept.add(records.unpack(packed).pack() if len(packed) > 1 else packed[0])
         if hold[1] is None or timestamp.micros < hold[1]:
             hold, marks = holds.moved(shard, hold, timestamp.micros)
-            yield from (beam.pvalue.TaggedOutput(_MARKS, mark) for mark in marks)
+            yield from marks
         if due is None or end < due:
             next_report.set(Timestamp(micros=(due := end)))
         progress.write((hold, reported, max(received, end), due))
@@ -158,11 +157,11 @@ class _TrackFn(beam.DoFn):
             return
         known = records.unpack(kept.read())
         ripe, rest = np.flatnonzero(known.micros < stop), np.flatnonzero(known.micros >= stop)
+        pairs = []
         if len(ripe):
             stretch = pairing.pair(known.take(ripe), reported, stop, self._timeout)
             reading.count(stretch)
-            for pair in pairing.by_key([stretch.ranges]):
-                yield TimestampedValue(pair, Timestamp(micros=hold[1]))
+            pairs = list(pairing.by_key([stretch.ranges]))
             rest = np.append(rest, ripe[stretch.still_open])
         kept.clear()
         due = None
@@ -171,8 +170,8 @@ class _TrackFn(beam.DoFn):
             next_report.set(Timestamp(micros=(due := max(stop + self._every, received))))
             last = (int(known.micros[rest].max()) + self._timeout) // self._every
             expiry.set(Timestamp(micros=(last + 1) * self._every))
-        hold, marks = holds.moved(shard, hold, stop + _JUST_AFTER if len(rest) else None)
-        yield from (beam.pvalue.TaggedOutput(_MARKS, mark) for mark in marks)
+        hold, marks = holds.moved(shard, hold, stop + _JUST_AFTER if len(rest) else None, pairs)
+        yield from marks
         progress.write((hold, stop, received, due))
 
     def _refuse(self, late: Records, micros: int) -> Iterator[Any]:
@@ -221,11 +220,8 @@ def track(
     groups = (_delayed(timed, every, delay) if delay else timed) | "Group" >> beam.GroupByKey()
     arrivals = groups | "Timing" >> beam.Map(_with_timing).with_output_types(Any)
     with_strategy(arrivals, Windowing(GlobalWindows())).element_type = _BY_SHARD
-    tags = [_MARKS, rejects.REJECTED_TAG] if dead_letters else [_MARKS]
-    step = beam.ParDo(_TrackFn(fields, timeout, every, dead_letters)).with_output_types(Any)
-    tracked = arrivals | "Track" >> step.with_outputs(*tags, main="pairs")
-    pairs = tracked["pairs"]
-    held = holds.watermark_of(holds.holding(tracked[_MARKS]), "Watermark", like=pairs)
+    step = _TrackFn(fields, timeout, every, dead_letters)
+    marks, late = apply_with_rejects(arrivals, "Track", step, Any, dead_letters)
     if dead_letters:
-        rejected = (rejected, tracked[rejects.REJECTED_TAG]) | "Rejected" >> beam.Flatten()
-    return rejects.Outputs((pairs, held) | "Held" >> beam.Flatten(), rejected)
+        rejected = (rejected, late) | "Rejected" >> beam.Flatten()
+    return rejects.Outputs(holds.holding(marks), rejected)

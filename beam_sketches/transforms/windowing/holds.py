@@ -5,14 +5,21 @@ at all. But every runner holds it for an element that waits in a grouping. So a 
 element, in a window of its own that never ends. A second element fires the window and releases it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms import trigger
 from apache_beam.transforms.core import Windowing
-from apache_beam.transforms.window import FixedWindows, GlobalWindow, TimestampCombiner
+from apache_beam.transforms.window import (
+    FixedWindows,
+    GlobalWindow,
+    GlobalWindows,
+    TimestampCombiner,
+)
 from apache_beam.typehints import typehints
+from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.transforms.beam_internals import with_strategy
 from beam_sketches.transforms.windowing import windows
@@ -30,33 +37,30 @@ _PAST_THE_LAST_WATERMARK = 2 * 86_400
 """Seconds of lateness. The direct runner would keep a hold for ever if it dropped its release."""
 
 
-def moved(key: int, old: Hold, micros: int | None) -> tuple[Hold, list[windows.Stamped]]:
-    """A key's hold at another time or at none, and the marks that tell `Holding` so.
+def moved(
+    key: int, old: Hold, micros: int | None, outputs: Sequence[Any] = ()
+) -> tuple[Hold, list[windows.Stamped]]:
+    """A key's hold at another time or at none, and the marks that tell `holding` so.
 
-    The new hold comes first, so that the watermark cannot slip through between the two.
+    The new hold comes first, so that the watermark cannot slip through between the two. `outputs`
+    travel inside the old hold's release, which could overtake them on any other path.
     """
     new = old[0] + 1, micros
     return new, [
-        (number * MILLISECOND, _NEVER, time, (key, 0))
-        for number, time in (new, old)
+        (number * MILLISECOND, _NEVER, time, (key, (time, carried)))
+        for (number, time), carried in ((new, []), (old, list(outputs)))
         if time is not None
     ]
 
 
-def nothing(_: Any) -> Iterator[Any]:
-    """For a FlatMap that passes on only the watermark."""
-    return iter(())
-
-
-def watermark_of(pcoll: beam.PCollection, label: str, like: beam.PCollection) -> beam.PCollection:
-    """No elements but the watermark of `pcoll`, in a form that can be flattened with `like`."""
-    empty = pcoll | label >> beam.FlatMap(nothing).with_output_types(Any)
-    empty.element_type = like.element_type
-    return with_strategy(empty, like.windowing)
+def _released(group: Any) -> Iterator[WindowedValue]:
+    for micros, outputs in group[1]:
+        for output in outputs:
+            yield GlobalWindows.windowed_value(output, Timestamp(micros=micros))
 
 
 def holding(marks: beam.PCollection) -> beam.PCollection:
-    """A PCollection whose watermark obeys the marks from `moved`. Its elements mean nothing."""
+    """The outputs in the marks from `moved`, with a watermark that obeys their holds."""
     in_pairs = Windowing(
         FixedWindows(1),  # Stands for any windows that do not merge.
         trigger.Repeatedly(trigger.AfterCount(2)),
@@ -64,5 +68,7 @@ def holding(marks: beam.PCollection) -> beam.PCollection:
         TimestampCombiner.OUTPUT_AT_EARLIEST,
         _PAST_THE_LAST_WATERMARK,
     )
-    stamped = windows.into_windows(marks, "Marks", in_pairs, typehints.Tuple[int, int])
-    return stamped | "Hold" >> beam.GroupByKey()
+    stamped = windows.into_windows(marks, "Marks", in_pairs, typehints.Tuple[int, Any])
+    groups = stamped | "Hold" >> beam.GroupByKey()
+    outputs = groups | "Release" >> beam.FlatMap(_released).with_output_types(Any)
+    return with_strategy(outputs, Windowing(GlobalWindows()))

@@ -105,6 +105,13 @@ def _notice(_: Any, wait: int, window: Any = beam.DoFn.WindowParam) -> Any:
     return GlobalWindows.windowed_value(notice, window.max_timestamp())
 
 
+def _watermark_of(pcoll: beam.PCollection, label: str, like: beam.PCollection) -> beam.PCollection:
+    """No elements but the watermark of `pcoll`, in a form that can be flattened with `like`."""
+    empty = pcoll | label >> beam.FlatMap(lambda _: ()).with_output_types(Any)
+    empty.element_type = like.element_type
+    return with_strategy(empty, like.windowing)
+
+
 class Lag(beam.PTransform):
     """Gives its first input again, with a watermark that is `wait` microseconds behind.
 
@@ -124,11 +131,11 @@ class Lag(beam.PTransform):
         notices.element_type = start.element_type
         with_strategy(notices, Windowing(GlobalWindows()))
         # So that no timer fires while an element of its window is still on its way.
-        behind = holds.watermark_of(elements, "Behind", like=start)
+        behind = _watermark_of(elements, "Behind", like=start)
         marks = (
             (notices, start, behind)
             | "Notices" >> beam.Flatten()
             | "Move" >> beam.ParDo(_LagFn(self._periods, self._wait)).with_output_types(Any)
         )
-        held = holds.watermark_of(holds.holding(marks), "Watermark", like=elements)
+        held = _watermark_of(holds.holding(marks), "Watermark", like=elements)
         return (elements, held) | "Lagging" >> beam.Flatten()
