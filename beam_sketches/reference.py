@@ -19,6 +19,7 @@ from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.left_out_labels import label_axes, under_first_label
 from beam_sketches.model.parameters import probability
 from beam_sketches.model.units import cell_measure
+from beam_sketches.sketches.answers.depth_distribution import DepthQuantiles
 from beam_sketches.sketches.answers.depth_queries import checked_depth
 from beam_sketches.sketches.answers.peaks import Peak, place_of
 from beam_sketches.sketches.answers.queries import (
@@ -30,7 +31,6 @@ from beam_sketches.sketches.answers.queries import (
     VOLUME_ABOVE,
 )
 from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeSketch, checked_shares
-from beam_sketches.sketches.answers.tallies import DepthQuantiles
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.core import rounding
 from beam_sketches.sketches.core.event_list import EventList

@@ -11,7 +11,7 @@ from benchmarks.harness import Table, duration
 from tests.support import concurrency_shapes, datasets
 from tests.support.concurrency_shapes import DAY, HOUR
 
-SEEDS = range(10)
+SEEDS = range(5)
 SIZES = ("64KiB", "1MiB")
 SESSIONS = 200_000
 

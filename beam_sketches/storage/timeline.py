@@ -19,9 +19,9 @@ from beam_sketches.model.parameters import probability
 from beam_sketches.model.time.along import endless, time_axis
 from beam_sketches.model.time.periods import period_edges
 from beam_sketches.sketches.answers import regions
+from beam_sketches.sketches.answers.depth_distribution import DepthDistribution
 from beam_sketches.sketches.answers.depth_queries import DEPTH_QUERIES, DepthQueries
 from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeQueries
-from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.storage import files
 from beam_sketches.storage.stored_sketches import Family
@@ -217,15 +217,19 @@ class Timeline(DepthQueries):
             for part in self._parts(lo[None], hi[None])
         )
 
-    def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
+    def _depth_distribution(
+        self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None
+    ) -> DepthDistribution:
         parts, uncovered = list(self._parts(lo[None], hi[None])), math.prod((hi - lo).tolist())
         each, found = jointly(confidence, len(parts)), []
         for window, _, (first,), (end,) in parts:
-            found.append(self._shelf.open(window)._tallies(first, end, each, nonnegative))
+            found.append(
+                self._shelf.open(window)._depth_distribution(first, end, each, nonnegative)
+            )
             uncovered -= math.prod((end - first).tolist())
-        certain = {tallies.confidence for tallies in found} == {1.0}
-        found.append(Tallies.exact(np.array([float(uncovered)]), np.zeros(1), each))
-        return Tallies.joined(found, 1.0 if certain else confidence)
+        certain = {distribution.confidence for distribution in found} == {1.0}
+        found.append(DepthDistribution.exact(np.array([float(uncovered)]), np.zeros(1), each))
+        return DepthDistribution.joined(found, 1.0 if certain else confidence)
 
     def _peak(
         self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None

@@ -15,9 +15,9 @@ from beam_sketches.model.estimate import Estimate
 from beam_sketches.model.parameters import flag, probability
 from beam_sketches.model.units import cell_measure
 from beam_sketches.sketches.answers import regions
+from beam_sketches.sketches.answers.depth_distribution import DepthDistribution
 from beam_sketches.sketches.answers.queries import DEPTH_QUANTILES, HEATMAP, POINT, VOLUME_ABOVE
 from beam_sketches.sketches.answers.range_queries import RangeQueries, checked_shares
-from beam_sketches.sketches.answers.tallies import Tallies
 
 DEPTH_QUERIES = (POINT, HEATMAP, DEPTH_QUANTILES, VOLUME_ABOVE)
 """What `DepthQueries` adds, for a sketch's `_queries`."""
@@ -90,7 +90,7 @@ class DepthQueries(RangeQueries):
                 estimate.
         """
         shares, (first, end) = checked_shares(q), self._one_box("depth_quantiles", lo, hi)
-        return self._checked_tallies(first, end, confidence, nonnegative).quantiles(shares)
+        return self._checked_distribution(first, end, confidence, nonnegative).quantiles(shares)
 
     def volume_above(
         self,
@@ -129,17 +129,20 @@ class DepthQueries(RangeQueries):
         """
         limit, cell = checked_depth(depth), cell_measure(self.domain, unit).factor
         first, end = self._one_box("volume_above", lo, hi)
-        return self._checked_tallies(first, end, confidence, nonnegative).cells_above(limit) * cell
+        return (
+            self._checked_distribution(first, end, confidence, nonnegative).cells_above(limit)
+            * cell
+        )
 
-    def _checked_tallies(
+    def _checked_distribution(
         self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None
-    ) -> Tallies:
+    ) -> DepthDistribution:
         confidence = probability("confidence", confidence)
         nonnegative = None if nonnegative is None else flag("nonnegative", nonnegative)
         if (lo < hi).all():
             asked, lo, hi = self._depths_in(lo, hi)
-            return asked._tallies(lo, hi, confidence, nonnegative)
-        return Tallies.exact(np.zeros(1), np.zeros(1), confidence)
+            return asked._depth_distribution(lo, hi, confidence, nonnegative)
+        return DepthDistribution.exact(np.zeros(1), np.zeros(1), confidence)
 
     def heatmap(
         self,

@@ -17,10 +17,10 @@ from beam_sketches.model.left_out_labels import label_axes, under_first_label
 from beam_sketches.model.parameters import flag, probability
 from beam_sketches.model.placement import Queries, place_queries
 from beam_sketches.model.units import cell_measure
+from beam_sketches.sketches.answers.depth_distribution import DepthDistribution
 from beam_sketches.sketches.answers.peaks import Peak, corners_between, estimate_peak, place_of
 from beam_sketches.sketches.answers.quantiles import Quantiles, quantile_cells
 from beam_sketches.sketches.answers.queries import MEAN, PEAK, QUANTILES, RANGE_SUM
-from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.base import Sketch
 
 RANGE_QUERIES = (RANGE_SUM, MEAN, PEAK, QUANTILES)
@@ -48,7 +48,9 @@ class RangeQueries:
         """The greatest depth in one (d,) box that is not empty, and its cell."""
         raise NotImplementedError
 
-    def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
+    def _depth_distribution(
+        self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None
+    ) -> DepthDistribution:
         """How many cells of one (d,) box, which is not empty, have each depth.
 
         By default every cell is read, so a large box is refused.
@@ -61,8 +63,10 @@ class RangeQueries:
             )
         corners = corners_between(list(map(np.arange, lo, hi + 1)))
         depths = self._sums(*corners, jointly(confidence, cells), nonnegative)
-        tallies = Tallies.of_runs(np.ones(cells), depths)
-        return tallies if depths.confidence == 1 else tallies._replace(confidence=confidence)
+        distribution = DepthDistribution.of_runs(np.ones(cells), depths)
+        return (
+            distribution if depths.confidence == 1 else distribution._replace(confidence=confidence)
+        )
 
     def _may_be_negative(self, lo: Ints, hi: Ints) -> bool:
         """Whether a depth in one (d,) box may be."""
@@ -319,10 +323,12 @@ class RangeSketch(Sketch, RangeQueries):
             lambda: self.empty_copy().update(under_first_label(events, axes)),
         )
 
-    def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
+    def _depth_distribution(
+        self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None
+    ) -> DepthDistribution:
         if (exact := self._exact()) is not None and (runs := exact.runs(lo, hi)) is not None:
-            return Tallies.exact(*runs, confidence)
-        return super()._tallies(lo, hi, confidence, nonnegative)
+            return DepthDistribution.exact(*runs, confidence)
+        return super()._depth_distribution(lo, hi, confidence, nonnegative)
 
     def _peak(
         self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None

@@ -13,14 +13,14 @@ from beam_sketches.model.domain import Domain, require_order
 from beam_sketches.model.estimate import Estimate
 from beam_sketches.model.parameters import flag, parse_seed, probability, whole_number
 from beam_sketches.sketches.answers import regions
+from beam_sketches.sketches.answers.depth_distribution import DepthDistribution
 from beam_sketches.sketches.answers.depth_queries import DEPTH_QUERIES, DepthQueries
 from beam_sketches.sketches.answers.queries import HOTSPOTS
 from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeQueries, RangeSketch
-from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.box_digest.compress import Space
 from beam_sketches.sketches.box_digest.contents import DigestContents, refuse_negative
-from beam_sketches.sketches.box_digest.depth_counts import tallies_of
+from beam_sketches.sketches.box_digest.depth_counts import distribution_of
 from beam_sketches.sketches.box_digest.index import CERTAIN
 from beam_sketches.sketches.box_digest.search import deepest, heaviest_regions
 from beam_sketches.sketches.core.notebook import thumbnail_svg
@@ -226,12 +226,14 @@ class BoxDigest(RangeSketch, DepthQueries):
             return Estimate(0, 0, 0, CERTAIN), lo
         return deepest(index, first, end, self.domain.shape)
 
-    def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
+    def _depth_distribution(
+        self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None
+    ) -> DepthDistribution:
         if (index := self._contents.index()) is None:
             cells = (hi - lo)[None].prod(axis=1, dtype=np.float64)
-            return Tallies.exact(cells, np.zeros(1), CERTAIN)
-        if (found := tallies_of(index, lo, hi, self.domain.shape)) is None:
-            found = RangeQueries._tallies(self, lo, hi, confidence, nonnegative)
+            return DepthDistribution.exact(cells, np.zeros(1), CERTAIN)
+        if (found := distribution_of(index, lo, hi, self.domain.shape)) is None:
+            found = RangeQueries._depth_distribution(self, lo, hi, confidence, nonnegative)
         if self.is_exact:
             return found
         return found.with_peak(self._peak(lo, hi, confidence, nonnegative)[0])

@@ -88,7 +88,7 @@ class Decoder:
 
     @functools.cached_property
     def depths(self) -> DepthReader:
-        """Peaks and tallies of depths, if there is one axis."""
+        """The peak and the distribution of depths, if there is one axis."""
         allowances = self._swept.dust, self._dust_in_a_block
         return DepthReader(self._layout, self._counters, self._unit, *allowances)
 

@@ -1,4 +1,4 @@
-"""On one axis: the peak and the tally of depths, from an outline and what it leaves in the buckets.
+"""On one axis: the peak and the distribution of depths, from an outline and the buckets left.
 
 The bounds rest on the buckets alone, so they hold for data of any shape and sign. The values also
 guess how the depth wavers about the outline, since a peak is higher than any block's mean.
@@ -11,7 +11,7 @@ import numpy as np
 
 from beam_sketches.kernels.arrays import Floats, Ints
 from beam_sketches.model.estimate import Estimate, jointly, normal_quantile
-from beam_sketches.sketches.answers.tallies import Tallies, Tally
+from beam_sketches.sketches.answers.depth_distribution import DepthCounts, DepthDistribution
 from beam_sketches.sketches.core import rounding
 from beam_sketches.sketches.wavelet.layout import WaveletLayout
 from beam_sketches.sketches.wavelet.outline import (
@@ -62,7 +62,7 @@ class DepthReader:
 
     def peak(self, lo: int, hi: int, confidence: float, nonnegative: bool) -> tuple[Estimate, int]:
         """The greatest depth of the cells [lo, hi), and the cell that seems to have it."""
-        # Tallies need the peak too, and several questions about one box often come together.
+        # The distribution needs the peak too, and questions about one box often come together.
         asked, last = (lo, hi, confidence, nonnegative), self._last_peak
         if last is None or last[0] != asked:
             self._last_peak = last = asked, self._find_peak(*asked)
@@ -86,24 +86,28 @@ class DepthReader:
         upper = max(upper, lower)
         return Estimate(min(max(value, lower), upper), lower, upper, confidence) * self._unit, cell
 
-    def tallies(self, lo: int, hi: int, confidence: float, nonnegative: bool) -> Tallies:
+    def distribution(
+        self, lo: int, hi: int, confidence: float, nonnegative: bool
+    ) -> DepthDistribution:
         """How many of the cells [lo, hi) have each depth."""
         steps, each = self._outline.steps.within(lo, hi), jointly(confidence, 2)
         cells = np.diff(steps.cuts).astype(np.float64)
         masses = self._masses_over(steps) if nonnegative else np.full(len(cells), np.inf)
-        unsure = Tally(steps.depths, cells * (masses > 0)).deepest_first()
+        unsure = DepthCounts(steps.depths, cells * (masses > 0)).deepest_first()
         reach, energy = self._reaches(each).sum() + self._dust, self._energy(each)
         deep = _deepest_near(unsure, reach, energy, self._mass(lo, hi) if nonnegative else np.inf)
-        mirrored = _deepest_near(Tally(-unsure.depths, unsure.cells), reach, energy, np.inf)
-        shallow = Tally(np.maximum(-mirrored.depths, 0 if nonnegative else -np.inf), mirrored.cells)
+        mirrored = _deepest_near(DepthCounts(-unsure.depths, unsure.cells), reach, energy, np.inf)
+        shallow = DepthCounts(
+            np.maximum(-mirrored.depths, 0 if nonnegative else -np.inf), mirrored.cells
+        )
         empty = cells[masses == 0].sum()
         guess = self._likely(self._outline.cautious.within(lo, hi))
         likely, shallow, deep = (
-            Tally(np.append(tally.depths * self._unit, 0), np.append(tally.cells, zeros))
-            for tally, zeros in ((guess, 0), (shallow, empty), (deep, empty))
+            DepthCounts(np.append(counted.depths * self._unit, 0), np.append(counted.cells, zeros))
+            for counted, zeros in ((guess, 0), (shallow, empty), (deep, empty))
         )
         peak = self.peak(lo, hi, confidence, nonnegative)[0]
-        return Tallies(likely, shallow, deep, confidence).with_peak(peak)
+        return DepthDistribution(likely, shallow, deep, confidence).with_peak(peak)
 
     def _reaches(self, confidence: float) -> Floats:
         """By level: the most that any coefficient that is left can move a depth."""
@@ -212,20 +216,22 @@ class DepthReader:
         scale = 2 ** np.average(np.log2(supports), weights=energies)
         return energies.sum() / (heights @ np.diff(blocks.cuts)), max(scale / _EXCURSIONS, 1)
 
-    def _likely(self, steps: Steps) -> Tally:
-        """The steps' tally, with each depth spread out as a gamma distribution about it."""
+    def _likely(self, steps: Steps) -> DepthCounts:
+        """The steps' cells by depth, each depth spread out as a gamma distribution about it."""
         from scipy.special import gammainccinv
 
         depths = steps.depths
-        tally = Tally(depths, np.diff(steps.cuts).astype(np.float64)).deepest_first()
+        counted = DepthCounts(depths, np.diff(steps.cuts).astype(np.float64)).deepest_first()
         if dispersion := self._wavering[0]:
-            level = Tally(*(part[tally.depths <= self._floor] for part in tally))
-            heights, cells = _coarsened(Tally(*(p[tally.depths > self._floor] for p in tally)))
+            level = DepthCounts(*(part[counted.depths <= self._floor] for part in counted))
+            heights, cells = _coarsened(
+                DepthCounts(*(p[counted.depths > self._floor] for p in counted))
+            )
             shapes = (heights - self._floor)[:, None] / dispersion
             spread = self._floor + dispersion * gammainccinv(shapes, (_TAIL[:-1] + _TAIL[1:]) / 2)
             counts = np.outer(cells, np.diff(_TAIL))
-            tally = Tally(np.append(level.depths, spread), np.append(level.cells, counts))
-        return tally._replace(depths=np.rint(tally.depths)) if self._whole else tally
+            counted = DepthCounts(np.append(level.depths, spread), np.append(level.cells, counts))
+        return counted._replace(depths=np.rint(counted.depths)) if self._whole else counted
 
 
 def _energies(levels: list[Level]) -> Floats:
@@ -254,26 +260,26 @@ def _ranks(cells: float) -> Floats:
     return np.unique(np.rint(np.r_[near, cells - near, np.linspace(0, cells, 501)])).clip(0, cells)
 
 
-def _coarsened(tally: Tally) -> Tally:
-    """A falling tally with neighbouring depths joined at their mean."""
-    if not len(tally.cells):
-        return tally
-    groups = np.searchsorted(_ranks(tally.cells.sum()), np.cumsum(tally.cells))
-    cells, masses = (np.bincount(groups, tally.cells * part) for part in (1, tally.depths))
-    return Tally(masses[cells > 0] / cells[cells > 0], cells[cells > 0].astype(np.float64))
+def _coarsened(counted: DepthCounts) -> DepthCounts:
+    """Counts in falling order, with neighbouring depths joined at their mean."""
+    if not len(counted.cells):
+        return counted
+    groups = np.searchsorted(_ranks(counted.cells.sum()), np.cumsum(counted.cells))
+    cells, masses = (np.bincount(groups, counted.cells * part) for part in (1, counted.depths))
+    return DepthCounts(masses[cells > 0] / cells[cells > 0], cells[cells > 0].astype(np.float64))
 
 
-def _deepest_near(tally: Tally, reach: float, energy: float, mass: float) -> Tally:
-    """A bound on each rank's depth, among all the tallies that could be the true one.
+def _deepest_near(counted: DepthCounts, reach: float, energy: float, mass: float) -> DepthCounts:
+    """A bound on each rank's depth, among all the counts that could be the true ones.
 
     No cell moves by more than `reach`. The squared moves add up to at most `energy`, so fewer than
     n cells move by more than the root of `energy / n`. If the depths are not negative and add up
     to `mass`, the k-th deepest is at most `mass / k`.
     """
-    if not energy or not len(tally.cells):
-        return tally
-    ranks = _ranks(tally.cells.sum())
+    if not energy or not len(counted.cells):
+        return counted
+    ranks = _ranks(counted.cells.sum())
     firsts = ranks[:-1, None] + 1
     moved = np.ceil(firsts * np.r_[2.0 ** -np.arange(0, 16, 0.5), 1 - 2.0 ** -np.arange(2, 12)])
-    bounds = tally.at_ranks(firsts - moved + 1) + np.minimum(np.sqrt(energy / moved), reach)
-    return Tally(np.minimum(bounds.min(axis=1), mass / firsts[:, 0]), np.diff(ranks))
+    bounds = counted.at_ranks(firsts - moved + 1) + np.minimum(np.sqrt(energy / moved), reach)
+    return DepthCounts(np.minimum(bounds.min(axis=1), mass / firsts[:, 0]), np.diff(ranks))

@@ -16,6 +16,7 @@ from beam_sketches.model.estimate import Estimate, exactly, jointly
 from beam_sketches.model.histogram import Histogram
 from beam_sketches.model.parameters import MAX_SIZE, flag, probability, whole_number
 from beam_sketches.sketches.answers import regions, result_rows
+from beam_sketches.sketches.answers.depth_distribution import DepthDistribution
 from beam_sketches.sketches.answers.depth_queries import DEPTH_QUERIES, DepthQueries
 from beam_sketches.sketches.answers.intervals import within
 from beam_sketches.sketches.answers.queries import (
@@ -26,7 +27,6 @@ from beam_sketches.sketches.answers.queries import (
     Takes,
 )
 from beam_sketches.sketches.answers.range_queries import RANGE_QUERIES, RangeSketch
-from beam_sketches.sketches.answers.tallies import Tallies
 from beam_sketches.sketches.core import rounding
 from beam_sketches.sketches.core.linear import Counters
 from beam_sketches.sketches.core.notebook import thumbnail_svg
@@ -60,7 +60,7 @@ class WaveletSketch(RangeSketch, DepthQueries):
       and a single cell is often half wrong.
     - `peak`, `depth_quantiles`, `volume_above`: on one axis, the bounds allow for any detail that
       the counters could hide. For sessions the value is within 2%, and a peak of hundreds has an
-      upper bound 10 to 20% above it. On several axes they are rough, and the last two refuse a
+      upper bound 5 to 15% above it. On several axes they are rough, and the last two refuse a
       large box.
     - `l2_norm`, `inner_product`: the squared norm and the product are unbiased, and the grid's
       part of them is exact.
@@ -194,13 +194,17 @@ class WaveletSketch(RangeSketch, DepthQueries):
         by_norm = super()._depth_ceiling(lo, hi, confidence)
         return min(decoder.grid.ceiling(lo, hi) + decoder.dust, by_norm)
 
-    def _tallies(self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None) -> Tallies:
+    def _depth_distribution(
+        self, lo: Ints, hi: Ints, confidence: float, nonnegative: bool | None
+    ) -> DepthDistribution:
         if (decoder := self._decoder_of_cells(nonnegative)) is None:
-            return super()._tallies(lo, hi, confidence, nonnegative)
+            return super()._depth_distribution(lo, hi, confidence, nonnegative)
         if self._layout.all_exact:
             depths = decoder.cell_depths(lo, hi).ravel()
-            return Tallies.exact(np.ones(len(depths)), depths, confidence)
-        return decoder.depths.tallies(lo.item(), hi.item(), confidence, self._bounded(nonnegative))
+            return DepthDistribution.exact(np.ones(len(depths)), depths, confidence)
+        return decoder.depths.distribution(
+            lo.item(), hi.item(), confidence, self._bounded(nonnegative)
+        )
 
     def _decoder_of_cells(self, nonnegative: bool | None) -> Decoder | None:
         """The decoder, if it is needed and can answer for a box without reading it cell by cell."""

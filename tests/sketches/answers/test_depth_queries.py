@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import beam_sketches as bs
 from beam_sketches.reference import ExactSketch
-from beam_sketches.sketches.answers.tallies import Tallies
+from beam_sketches.sketches.answers.depth_distribution import DepthDistribution
 from tests.support.answer_rows import assert_rows
 from tests.support.reference import depths, grid, random_boxes
 
@@ -157,10 +157,13 @@ def test_the_transforms_give_a_row_for_each_share_and_period(pipeline):
 
 
 @given(st.lists(st.lists(st.integers(0, 50), min_size=1, max_size=40), min_size=1, max_size=4))
-def test_known_means_tighten_a_tally_and_keep_it_true(groups):
+def test_known_means_tighten_a_distribution_and_keep_it_true(groups):
     cells = np.array([len(group) for group in groups])
     ranges = bs.Estimate(*([float(f(group)) for group in groups] for f in (np.mean, min, max)))
-    loose, tight = Tallies.of_runs(cells, ranges), Tallies.of_means(cells, ranges)
+    loose, tight = (
+        DepthDistribution.of_runs(cells, ranges),
+        DepthDistribution.of_means(cells, ranges),
+    )
     for limit in range(0, 50, 7):
         wide, narrow = loose.cells_above(limit), tight.cells_above(limit)
         truth = (np.concatenate(groups) > limit).sum()

@@ -1,7 +1,7 @@
 """How many cells have each depth. `depth_quantiles` and `volume_above` are read from that.
 
-A summary does not know the true tally, so it gives three: its best guess, one that is too shallow
-and one that is too deep. Tallies hold no places, so those of two boxes can simply be joined.
+A summary does not know the true counts, so it gives three sets: its best guess, one that is too
+shallow and one that is too deep. They hold no places, so those of two boxes can simply be joined.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,7 +19,7 @@ from beam_sketches.sketches.core import rounding
 _RANK_GROUPS = 12
 
 
-class Tally(NamedTuple):
+class DepthCounts(NamedTuple):
     """Depths, in any order and with repeats, and the number of cells that have each."""
 
     depths: Floats
@@ -45,75 +45,75 @@ class Tally(NamedTuple):
         depths, cells = self.deepest_first()
         return np.asarray(depths.take(np.searchsorted(np.cumsum(cells), ranks), mode="clip"))
 
-    def with_peak(self, peak: float) -> "Tally":
-        """The tally in which the deepest cell has this depth, and no other has more."""
+    def with_peak(self, peak: float) -> "DepthCounts":
+        """The counts in which the deepest cell has this depth, and no other has more."""
         depths, cells = self.deepest_first()
         taken = np.diff(np.minimum(np.cumsum(cells), 1), prepend=0)
-        return Tally(np.append(peak, np.minimum(depths, peak)), np.append(1, cells - taken))
+        return DepthCounts(np.append(peak, np.minimum(depths, peak)), np.append(1, cells - taken))
 
-    def deepest_first(self) -> "Tally":
-        """The same tally in falling order, with each depth once."""
+    def deepest_first(self) -> "DepthCounts":
+        """The same counts in falling order, with each depth once."""
         depths, groups = np.unique(self.depths[self.cells > 0], return_inverse=True)
         cells = np.bincount(groups, self.cells[self.cells > 0]).astype(np.float64)
-        return Tally(depths[::-1], cells[::-1])
+        return DepthCounts(depths[::-1], cells[::-1])
 
 
-class Tallies(NamedTuple):
-    """Three tallies of the same cells.
+class DepthDistribution(NamedTuple):
+    """Three counts of the same cells by depth.
 
     With probability `confidence`, the number of cells above a depth is at least that in `shallow`
     and at most that in `deep`.
     """
 
-    likely: Tally
-    shallow: Tally
-    deep: Tally
+    likely: DepthCounts
+    shallow: DepthCounts
+    deep: DepthCounts
     confidence: float
 
     @classmethod
-    def exact(cls, cells: Floats | Ints, depths: Floats, confidence: float) -> "Tallies":
+    def exact(cls, cells: Floats | Ints, depths: Floats, confidence: float) -> "DepthDistribution":
         """From groups of so many `cells` whose depths are known."""
-        tally = Tally(depths, np.asarray(cells, np.float64)).deepest_first()
-        return cls(tally, tally, tally, confidence)
+        counted = DepthCounts(depths, np.asarray(cells, np.float64)).deepest_first()
+        return cls(counted, counted, counted, confidence)
 
     @classmethod
-    def of_runs(cls, cells: Floats | Ints, depths: Estimate) -> "Tallies":
+    def of_runs(cls, cells: Floats | Ints, depths: Estimate) -> "DepthDistribution":
         """From groups of so many `cells`, each of whose depths lies in its group's interval."""
         counts = np.asarray(cells, np.float64)
-        parts = (Tally(part, counts) for part in (depths.value, depths.lower, depths.upper))
+        parts = (DepthCounts(part, counts) for part in (depths.value, depths.lower, depths.upper))
         likely, shallow, deep = parts
         return cls(likely, shallow, deep, depths.confidence)
 
     @classmethod
-    def of_means(cls, cells: Floats | Ints, depths: Estimate) -> "Tallies":
+    def of_means(cls, cells: Floats | Ints, depths: Estimate) -> "DepthDistribution":
         """As `of_runs`, but tighter, for values that are known to be their groups' mean depths."""
         counts, (mean, lower, upper) = np.asarray(cells, np.float64), _parts(depths)
         mirrored = _deepest_with_mean(counts, -mean, -upper, -lower)
-        shallow = Tally(-mirrored.depths, mirrored.cells)
+        shallow = DepthCounts(-mirrored.depths, mirrored.cells)
         deep = _deepest_with_mean(counts, mean, lower, upper)
-        return cls(Tally(mean, counts), shallow, deep, depths.confidence)
+        return cls(DepthCounts(mean, counts), shallow, deep, depths.confidence)
 
     @classmethod
-    def joined(cls, parts: Sequence["Tallies"], confidence: float) -> "Tallies":
-        """The tallies of several boxes that share no cell."""
+    def joined(cls, parts: Sequence["DepthDistribution"], confidence: float) -> "DepthDistribution":
+        """The distribution of several boxes that share no cell."""
         likely, shallow, deep = (
-            Tally(*map(np.concatenate, zip(*same, strict=True)))
+            DepthCounts(*map(np.concatenate, zip(*same, strict=True)))
             for same in zip(*(part[:3] for part in parts), strict=True)
         )
         return cls(likely, shallow, deep, confidence)
 
-    def with_peak(self, peak: Estimate) -> "Tallies":
+    def with_peak(self, peak: Estimate) -> "DepthDistribution":
         """Tightened by what is known of the greatest depth, which the share 1 then gives."""
-        likely, shallow, deep = map(Tally.with_peak, self[:3], _parts(peak))
-        return Tallies(likely, shallow, deep, self.confidence)
+        likely, shallow, deep = map(DepthCounts.with_peak, self[:3], _parts(peak))
+        return DepthDistribution(likely, shallow, deep, self.confidence)
 
     def cells_above(self, depth: float) -> Estimate:
         """How many cells are deeper than `depth`."""
-        return self._estimate(*(np.rint(tally.cells_above(depth)) for tally in self[:3]))
+        return self._estimate(*(np.rint(counted.cells_above(depth)) for counted in self[:3]))
 
     def quantiles(self, shares: Floats) -> "DepthQuantiles":
         """The least depth that each share of the cells does not exceed."""
-        found = self._estimate(*(tally.quantiles(shares) for tally in self[:3]))
+        found = self._estimate(*(counted.quantiles(shares) for counted in self[:3]))
         return DepthQuantiles(*_parts(found), found.confidence, shares.tolist())
 
     def _estimate(self, value: Numbers, lower: Numbers, upper: Numbers) -> Estimate:
@@ -138,14 +138,14 @@ def _parts(estimate: Estimate) -> tuple[Numbers, Numbers, Numbers]:
     return estimate.value, estimate.lower, estimate.upper
 
 
-def _deepest_with_mean(cells: Floats, mean: Floats, lower: Floats, upper: Floats) -> Tally:
+def _deepest_with_mean(cells: Floats, mean: Floats, lower: Floats, upper: Floats) -> DepthCounts:
     """Markov's inequality: a group's k-th deepest cell has at most 1/k of its mass over `lower`."""
     known = (lower < upper) & np.isfinite(lower)
-    rest = Tally(upper[~known], cells[~known])
+    rest = DepthCounts(upper[~known], cells[~known])
     cells, mean, lower, upper = (part[known, None] for part in (cells, mean, lower, upper))
     excess = cells * (mean - lower + rounding.LONG_SUM * (np.abs(mean) + np.abs(lower)))
     at_upper = np.clip(excess / (upper - lower), 1, cells)
     ranks = np.floor(at_upper * (cells / at_upper) ** np.linspace(0, 1, _RANK_GROUPS)[:-1])
     ranks = np.hstack([0 * cells, ranks, cells])
     depths = np.minimum(lower + excess / (ranks[:, :-1] + 1), upper)
-    return Tally(np.append(rest.depths, depths), np.append(rest.cells, np.diff(ranks)))
+    return DepthCounts(np.append(rest.depths, depths), np.append(rest.cells, np.diff(ranks)))
