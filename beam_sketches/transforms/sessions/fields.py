@@ -121,7 +121,7 @@ class Fields:
         ]
         ids = _ids([table.values[name] for name in self.ids])
         no_id = "the record has no id: {name!r} is {value}, where text or a number is needed"
-        checks.append((ids.is_null().to_numpy(zero_copy_only=False), no_id, self.ids[0]))
+        checks.append((pc.binary_length(ids).fill_null(0).to_numpy() == 0, no_id, self.ids[0]))
         micros, found, _ = read_event_times(table.plain(self.time))
         checks += [(rows, f"the time {{value}} {reason}", self.time) for rows, reason in found]
         weights = np.ones(table.length)
@@ -222,7 +222,7 @@ def _labels(column: Any) -> Labels:
 
 
 def _ids(parts: Sequence[Any]) -> Any:
-    """Ids as bytes that are equal where the ids are, whatever held them. Null for a bad one."""
+    """Ids as bytes that do not depend on what held them. A bad one is null or empty."""
     if len(parts) > 1 or (arrow := _in_arrow(parts[0])) is None:
         found = tuples_of(list(map(_labels, parts))) if len(parts) > 1 else _labels(parts[0])
         return pa.array(map(_id_bytes, found.values), pa.large_binary()).take(found.codes)
@@ -230,13 +230,12 @@ def _ids(parts: Sequence[Any]) -> Any:
     if pa.types.is_integer(arrow.type):
         before, between = (pa.scalar(text, ids.type) for text in (NOT_TEXT, b""))
         return pc.binary_join_element_wise(before, ids, between)
-    empty = pc.equal(pc.binary_length(ids), 0)
-    return pc.if_else(empty, pa.scalar(None, ids.type), ids) if empty.true_count else ids
+    return ids
 
 
 def _id_bytes(value: Any) -> bytes | None:
     if isinstance(value, str):
-        return value.encode(errors="surrogatepass") or None
+        return value.encode(errors="surrogatepass")
     parts = value if type(value) is tuple else (value,)
     if parts and all(isinstance(part, _ID_TYPES) and part != "" for part in parts):
         return NOT_TEXT + repr(value).encode()
