@@ -45,6 +45,9 @@ _OLD = 1 / 4
 _NEARBY = 2
 """A run's lump is taken to reach so many cuts to each side of it."""
 
+_NARROW = 4
+"""A cap is this many times shorter than its lump. A longer one would hide cuts worth keeping."""
+
 _FEW_CHANGES = 2
 """So many changes of depth take no more room than a lump."""
 
@@ -144,7 +147,7 @@ def sort_out(
 
 @kernel
 def peel(cuts: Ints, depths: Floats, by_mass: int, caps: Ints) -> int:
-    """Move to `caps` each run's excess over both its neighbours, if that is above a grade.
+    """Move to `caps` each narrow run's excess over both its neighbours, if that is above a grade.
 
     Such a cap is usually one heavy event. It takes one entry to keep it whole over a lump, and
     several to cut it out. Returns the number of caps.
@@ -156,9 +159,10 @@ def peel(cuts: Ints, depths: Floats, by_mass: int, caps: Ints) -> int:
             continue
         base = max(depth[first - 1], depth[end]) if first else depth[first]
         excess = max(depth[first] - base, 0.0)
+        cells = places[end] - places[first]
         nearby = places[min(end + _NEARBY, last)] - places[max(first - _NEARBY, 0)]
-        cost = excess * (places[end] - places[first]) * math.sqrt(nearby)
-        if word_of(cost) >> _GRADE_SHIFT > by_mass:
+        cost = excess * cells * math.sqrt(nearby)
+        if word_of(cost) >> _GRADE_SHIFT > by_mass and cells <= nearby // _NARROW:
             cap = pointer_to(caps, count)
             cap[WEIGHT], cap[LOOSE], cap[CEILING] = word_of(excess), 0, 0
             cap[LO], cap[HI], count = places[first], places[end], count + 1
