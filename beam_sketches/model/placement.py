@@ -216,7 +216,7 @@ class Placement:
 
 
 def _as_corners(columns: list[Cells]) -> Cells:
-    """(n, d) cells from a column an axis. One column is not copied: that is much of an update."""
+    """Stack each axis's column into (n, d) cells. For speed, a single column is not copied."""
     corners = columns[0][:, None] if len(columns) == 1 else np.stack(columns, axis=1)
     return np.ascontiguousarray(corners, np.int64)
 

@@ -82,7 +82,7 @@ def parse_conditions(texts: Sequence[str], options: ReadOptions) -> tuple[Condit
 
 
 def _stretch(text: str, options: ReadOptions, orders: bool) -> _Stretch | None:
-    """What a value means, or None if it is only text. A code such as 01001 is text."""
+    """The range that a value stands for, or None for text, such as the code 01001."""
     plain = dataclasses.replace(options, decimal=".")
     if numerals.ADDRESS.fullmatch(text):
         first, last = (numerals.parse_integer(text, plain, last=end) for end in (False, True))

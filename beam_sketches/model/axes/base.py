@@ -51,7 +51,7 @@ class Axis(ABC):
 
     @abstractmethod
     def _one_span(self, lo: Any, hi: Any, inclusive: bool) -> Span | None:
-        """`_span` without arrays, which cost far more than one event. None unless all is plain."""
+        """`_span` for one event, without slow arrays. None if its values need the full checks."""
 
     def _past_edge(self, reading: Reading) -> Shares:
         """How far into its cell each coordinate lies, from 0 up to 1."""

@@ -133,7 +133,7 @@ class Along:
             self._reject_uneven(placement)
 
     def _reject_uneven(self, placement: Placement) -> None:
-        """Long ago a zone may have kept an offset, such as 9 min 21 s, that fits no cell."""
+        """Refuse events on days whose midnights fall inside a cell, as in some old zones."""
         good, uneven = np.flatnonzero(~placement.rejected), np.zeros_like(placement.rejected)
         for rows, numbers in self._touched(placement.boxes.take(good)):
             offsets = np.subtract(self.periods.bounds(numbers), self._origin)
@@ -159,7 +159,7 @@ class Along:
                     yield Pieces(start, end, pieces.take(group), owners[group])
 
     def _touched(self, events: CellBoxes) -> Iterator[tuple[NDArray[np.intp], Ints]]:
-        """Every pair of an event's row and a window that it touches. An empty event has a place."""
+        """Each event's row, with each window that it touches. An empty event touches one."""
         begins = events.lo[:, self.index] * self._step + self._origin
         lasts = np.maximum(events.hi[:, self.index] * self._step + (self._origin - 1), begins)
         first = self.periods.first_holding(begins)

@@ -170,7 +170,7 @@ class Changes:
         return cells, sizes
 
     def _index(self) -> tuple[Ints, Floats]:
-        """Nearly as large as the list itself, so it is kept only for the few queried last."""
+        """The index for queries. It is large, so only the sketches queried last keep theirs."""
         return self._memo.get("index", lambda: _survey(self._words, self._bits, self.count)[:2])
 
 

@@ -89,7 +89,7 @@ def _describe(placed: Placed, pieces: Pieces) -> tuple[Any, Packed, dict[int, di
 
 
 def _pack(pieces: CellBoxes) -> Packed:
-    """Every piece crosses a shuffle, and most need a sixth of the bytes that they have here."""
+    """Pack pieces for the shuffle, into about a sixth of their usual bytes."""
     lo, hi, weight = pieces
     cells = np.min_scalar_type(hi.max()).newbyteorder("<")
     weights = weight[:1] if (weight == weight[0]).all() else weight

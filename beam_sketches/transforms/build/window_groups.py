@@ -51,7 +51,7 @@ def split_by_window(
 
 
 def _timestamps(micros: NDArray[np.int64]) -> Iterator[Timestamp]:
-    """Making a Timestamp is slow, and groups often have the same time."""
+    """A Timestamp for each time. Making one is slow, so equal neighbours share it."""
     before, stamp = None, None
     for time in micros.tolist():
         if time != before:

@@ -127,12 +127,11 @@ class _PackFn(beam.DoFn):
             if (admitted := self._arrivals.admit(sketch, key, window, timestamp, pane)) is None:
                 return
             sketch = admitted
+        if window != self._last[0]:
+            self._last = window, stored_bounds(window)
+        bounds = self._last[1]
         if isinstance(key, WindowedKey):
             keyed, bounds, key = bool(key.parts), key.window, key.parts
-        else:
-            if window != self._last[0]:
-                self._last = window, stored_bounds(window)
-            bounds = self._last[1]
         row = TableRow(_key_parts(self._keys, keyed, key), bounds, *self._encoded(sketch, window))
         place = None if self._bounded else window, None if self._one_file else bounds
         version = () if self._bounded else (ascii(plain_key(key)), pane.index, time.time_ns())
