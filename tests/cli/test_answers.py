@@ -38,7 +38,8 @@ def test_rounding_is_reported_and_prorating_removes_it(command):
     assert "--prorate or a finer --step" in command.err
     assert "depth * cells of 1min" in command("query s --range-sum ..")
     command("build in.csv --axis a..b --step 20s -o s")
-    assert "--step" not in command.err
+    assert "--prorate would mend that" in command.err
+    assert "--step 1s avoids that" in command.err
     for flags in ("--prorate", "--step 5s"):
         command("build in.csv --axis a..b -o s", flags)
         assert "rounding" not in command.err
