@@ -7,7 +7,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.trigger import DefaultTrigger
-from apache_beam.transforms.window import GlobalWindows, SlidingWindows
+from apache_beam.transforms.window import GlobalWindows, SlidingWindows, TimestampCombiner
 from apache_beam.typehints import typehints
 
 from beam_sketches.intake.placing import Intake
@@ -88,6 +88,9 @@ class Builder:
         """Each window fires once, so it can be part of the key, which is far quicker to group."""
         key = typehints.Tuple[self.key_type, SPAN_TYPE]
         parts, rejected = self._cut(pcoll, along, True, typehints.Tuple[key, PART_TYPE])
+        # Stamped with the end of time, the sketches would be late for their own windows.
+        earliest = TimestampCombiner.OUTPUT_AT_EARLIEST
+        with_strategy(parts, Windowing(GlobalWindows(), timestamp_combiner=earliest))
         merged = merge_pairs(parts, "Merge", key, MakeSketchFn(self.template, along))
         to_window = beam.ParDo(ToWindowFn()).with_output_types(pair_type(self.key_type))
         return Outputs(with_strategy(merged | "Window" >> to_window, self.windowing), rejected)

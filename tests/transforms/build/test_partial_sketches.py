@@ -73,7 +73,8 @@ def test_a_keys_sketch_is_made_once_however_many_batches_hold_it(pipeline, calls
     assert len(updates) == 2 * len(expected)
 
 
-@pytest.mark.parametrize("windows", [FixedWindows(30), Sessions(3)])
+# Runners differ on whether sessions that only touch are one, so no gap is a whole number.
+@pytest.mark.parametrize("windows", [FixedWindows(30), Sessions(2.5)])
 def test_windows_of_many_keys_do_not_depend_on_the_budget(pipeline, calls, budget, windows):
     rows = sorted(zip(KEYS, TIMES, BOXES, strict=True), key=lambda row: row[1])
     expected, timed = expected_windows(windows, rows), COLUMNS | {"timestamp": "t"}
