@@ -26,7 +26,9 @@ def test_every_query_fills_its_columns(cls):
     sketch = cls(grid(*[16] * ndim), "256KiB").update(lo, hi, 5)
     given = {Takes.NOTHING: [], Takes.BOX: [lo, hi], Takes.CELL: [lo], Takes.SKETCH: [sketch]}
     for name, query in queries_of(sketch).items():
-        number = {"moment": 3, "heavy_hitters": 0.5, "quantiles": 0.5}.get(name, 2)
+        number = {"moment": 3, "heavy_hitters": 0.5, "quantiles": 0.5, "depth_quantiles": 0.5}.get(
+            name, 2
+        )
         rows = ask(sketch, name, *given.get(query.takes, [number]))
         empty = {column for column in rows[0] if rows[0][column] is None}
         assert empty == ({"lower", "upper"} if name == "histogram" else set())
