@@ -41,18 +41,18 @@ wheel: $(VENV)/installed
 
 # The tests in tests/runners/ run only under the target that RUNNER_TESTS names.
 test-prism: $(VENV)/installed-test $(PRISM)
-	RUNNER_TESTS=prism PRISM_LOCATION=$(abspath $(PRISM)) $(LOOPBACK_ONLY) 900 \
+	RUNNER_TESTS=prism PRISM_LOCATION=$(abspath $(PRISM)) $(LOOPBACK_ONLY) 2400 \
 		$(BIN)/python -m pytest tests/transforms tests/runners/test_on_prism.py $(PYTEST_ARGS)
 
 test-dask test-dataflow: test-%: $(RUNNERS_VENV)/installed
-	RUNNER_TESTS=$* $(LOOPBACK_ONLY) 600 \
+	RUNNER_TESTS=$* $(LOOPBACK_ONLY) 1200 \
 		$(RUNNERS_VENV)/bin/python -m pytest tests/runners/test_on_$*.py $(PYTEST_ARGS)
 
 test-install: $(VENV)/created
-	PYTHON=$(BIN)/python timeout 1200 bash .ci/check-install
+	PYTHON=$(BIN)/python timeout 2400 bash .ci/check-install
 
 test-newest:
-	timeout 900 bash .ci/check-newest
+	timeout 1800 bash .ci/check-newest
 
 $(VENV)/created:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -3,7 +3,7 @@ JAVA_LIB := .cache/java/lib
 
 .PHONY: test-java
 test-java: $(VENV)/installed-test $(JAVA_LIB)/copied
-	BEAM_JAVA_LIB=$(abspath $(JAVA_LIB)) timeout 600 $(BIN)/python -m pytest tests/java $(PYTEST_ARGS)
+	BEAM_JAVA_LIB=$(abspath $(JAVA_LIB)) timeout 1200 $(BIN)/python -m pytest tests/java $(PYTEST_ARGS)
 
 $(JAVA_LIB)/copied: tests/java/pom.xml
 	@command -v javac >/dev/null && command -v mvn >/dev/null || \

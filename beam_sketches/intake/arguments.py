@@ -46,7 +46,7 @@ def event_columns(columns: ColumnNames | None, template: Sketch) -> Columns | No
     columns = as_columns(columns, template.domain)
     if columns.key or columns.timestamp:
         raise SketchError(
-            "the engine decides keys and times, by key_by or GROUP BY and by its timestamps: "
+            "SQL or Flink decides keys and times, by GROUP BY or key_by and by its timestamps: "
             "leave key and timestamp out of columns"
         )
     return columns
