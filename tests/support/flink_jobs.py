@@ -24,7 +24,6 @@ from pipelines.kafka.broker import FLINK_CONNECTOR, free_ports
 PATIENCE = 600
 """Seconds to wait for anything. An idle machine needs a few."""
 
-# Small enough that a busy key's week becomes counters, while a quiet key's stays events.
 TEMPLATE = bs.WaveletSketch(bs.Domain(minute=bs.IntAxis(0, 46_000)), size=1280, seed=3)
 """So small that the busiest carriers' weeks go to counters, while the others stay exact."""
 COLUMNS = {"lo": "start", "hi": "end"}

@@ -11,6 +11,8 @@ import apache_beam as beam
 import numpy as np
 
 import beam_sketches as bs
+from beam_sketches.intake.session_boxes import SessionBoxes
+from beam_sketches.model.axes.labels import HashedLabel
 from beam_sketches.model.origin import Holds, Origin
 from beam_sketches.readers.options import BadRow
 from beam_sketches.sketches.base import origin_of, set_origin
@@ -51,6 +53,8 @@ ELEMENTS = {
     "timed-boxes": (_FALLBACK, TimedBoxes([1, 2], [5, 6], micros=np.array([7, 8]))),
     "rejected": (_FALLBACK, Rejected("a reason", "x", 3, "a key", bs.Box(5, 1))),
     "bad-row": (_FALLBACK, BadRow("a.csv", 3, "a reason", "5,1")),
+    "session-boxes": (_FALLBACK, SessionBoxes([1, 2], [5, 6], continues=np.array([True, False]))),
+    "hashed-label": (_FALLBACK, HashedLabel(7)),
     "estimate": (_FALLBACK, bs.Estimate(2, 1, 3, 0.9)),
     "domain": (_FALLBACK, _DOMAIN),
     "sketch": (SketchCoder(), _SKETCH),
