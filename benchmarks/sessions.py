@@ -150,4 +150,4 @@ def memory_table(count: int) -> Table:
 
 
 def run() -> list[Table]:
-    return [batches_table(2_000_000), dicts_table(200_000), memory_table(50_000)]
+    return [batches_table(2_000_000), dicts_table(100_000), memory_table(10_000)]
