@@ -132,7 +132,7 @@ class Builder:
         found |= "Slice" >> windows.window_into(windows.slices_of(self.windowing))
         slices = self._condense(found) | "Slices" >> beam.CombinePerKey(MergeFn())
         overlap = sliding.size.micros / sliding.period.micros
-        slices |= "Count" >> beam.FlatMap(count_once, overlap).with_output_types(pair)
+        slices |= "Count" >> beam.FlatMap(materialize_slice, overlap).with_output_types(pair)
         slices |= windows.window_into(self.windowing)
         return slices | "FoldSlices" >> Fold(self.key_type, None) if self.stateful else slices
 
@@ -171,7 +171,7 @@ class Builder:
         return windows.into_windows(stamped, "Window", windowing, pair_type(self.key_type))
 
 
-def count_once(pair: Any, overlap: float) -> Iterator[Any]:
+def materialize_slice(pair: Any, overlap: float) -> Iterator[Any]:
     """Turn a slice's events into counters now, if every one of its windows would have to.
 
     On one axis there is no telling: slices that change depth in the same cells add up to little

@@ -17,7 +17,7 @@ from apache_beam.transforms.window import (
 )
 
 import beam_sketches as bs
-from beam_sketches.transforms.build.build_graphs import count_once
+from beam_sketches.transforms.build.build_graphs import materialize_slice
 from beam_sketches.transforms.windowing.windows import counts_elements
 from tests.support.beam_helpers import (
     FULL,
@@ -151,9 +151,9 @@ def test_the_timestamp_combiner_sees_the_events_own_times(pipeline):
 def test_a_slice_becomes_counters_once_only_if_its_windows_would():
     plane, corners = bs.WaveletSketch(grid(99, 99), "4KiB"), np.arange(80).reshape(-1, 2)
     few, more = (plane.copy().update(corners[:count], corners[:count] + 9) for count in (2, 40))
-    assert next(count_once(("k", sketch_of(some_boxes(FULL // 2))), 1000))[1].is_exact
-    assert next(count_once(("k", few), 12))[1].is_exact
-    counted = next(count_once(("k", more), 12))[1]
+    assert next(materialize_slice(("k", sketch_of(some_boxes(FULL // 2))), 1000))[1].is_exact
+    assert next(materialize_slice(("k", few), 12))[1].is_exact
+    counted = next(materialize_slice(("k", more), 12))[1]
     assert more.is_exact
     assert not counted.is_exact
     assert counted == more
